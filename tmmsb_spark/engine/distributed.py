@@ -1,7 +1,7 @@
 """The backend for a large log: each pass is one Spark job over the persisted blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import ceil
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from tmmsb_spark.inference.algorithm import Algorithm, Update, update_range
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import Backend, iterate
 from tmmsb_spark.inference.options import FitOptions
+from tmmsb_spark.inference.pairs import added_up
 from tmmsb_spark.inference.spectral import Spectrum, Ties, decompose, degree_scales, spectrum_of
 from tmmsb_spark.inference.state import Activity, Run, State
 from tmmsb_spark.inference.sums import RangeSums, Sums
@@ -34,19 +35,17 @@ class Distributed:
         return self.log.activity
 
     def pair_counts(self) -> sparse.csr_array:
-        return _whole(iter(self.log.pairs.collect()))
+        return added_up(self.log.pairs.collect(), self.log.people)
 
     def spectrum(self, rank: int, seed: int, bursty: bool) -> Spectrum:
         log, spark, dtype = self.log, self.log.stored.spark, self.activity.dtype
+        if log.people * rank <= _ONE_TASK_PAIRS and self._distinct_pairs() <= _ONE_TASK_PAIRS:
+            return self._spectrum_in_one_task(rank, seed, bursty)
 
         def degrees_of(counts: sparse.csr_array) -> Sums:
-            return replace(
-                Ties.of(counts, dtype, bursty).degrees(), totals=np.array([counts.nnz], float)
-            )
+            return Ties.of(counts, dtype, bursty).degrees()
 
-        degrees, (pairs,) = sum_by_person(log.pairs, log.ranges(16), degrees_of, np.float64)
-        if pairs <= _ONE_TASK_PAIRS and log.people * rank <= _ONE_TASK_PAIRS:
-            return self._spectrum_in_one_task(rank, seed, bursty)
+        degrees, _ = sum_by_person(log.pairs, log.ranges(16), degrees_of, np.float64)
         with shared(spark, degree_scales(degrees, dtype)) as scales:
 
             def multiply(basis: np.ndarray) -> list[np.ndarray]:
@@ -59,11 +58,15 @@ class Distributed:
 
             return decompose(multiply, self.activity, rank, seed)
 
+    def _distinct_pairs(self) -> int:
+        return sum(self.log.pairs.map(lambda own: (counts.nnz for counts in own)).collect())
+
     def _spectrum_in_one_task(self, rank: int, seed: int, bursty: bool) -> Spectrum:
         with shared(self.log.stored.spark, self.activity) as activity:
 
             def decompose_whole(parts: Iterator[sparse.csr_array]) -> Iterator[Spectrum]:
-                yield spectrum_of(_whole(parts), activity.value, rank, seed, bursty)
+                counts = added_up(parts, activity.value.people)
+                yield spectrum_of(counts, activity.value, rank, seed, bursty)
 
             return self.log.pairs.in_one_task().map(decompose_whole).collect()[0]
 
@@ -104,7 +107,3 @@ class Distributed:
             algorithm.finish(state, parts[0][0], Update.join([update for _, update in parts]))
             for state, parts in zip(states, results, strict=True)
         ]
-
-
-def _whole(parts: Iterator[sparse.csr_array]) -> sparse.csr_array:
-    return sum(parts, next(parts).astype(np.int64))

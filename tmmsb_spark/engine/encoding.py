@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 from tmmsb_spark.inference.block import Block
 
 BATCH_ADDRESSES = 2_000_000
+_BATCHES_A_LOOKUP = 8
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,11 @@ class NamedBatch:
             Batch(block, usable["time"].to_numpy()), coded.dictionary, len(rows) - len(block)
         )
 
-    def among(self, people: pa.Array) -> Batch:
-        """With ids that point into ``people``; anyone else gets the id ``len(people)``."""
-        ids, block = person_ids(self.names, people), self.batch.block
-        block = replace(block, senders=ids[block.senders], recipients=ids[block.recipients])
-        return Batch(block, self.batch.times)
+    def renumbered(self, ids: np.ndarray) -> Batch:
+        """``ids`` has the new id of each of ``names``."""
+        block = self.batch.block
+        senders, recipients = ids.take(block.senders), ids.take(block.recipients)
+        return Batch(replace(block, senders=senders, recipients=recipients), self.batch.times)
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,18 @@ def person_ids(names: pa.Array | pa.ChunkedArray, people: pa.Array) -> np.ndarra
     """Each name's position in ``people``, or ``len(people)`` for one that is null or not there."""
     positions = pc.index_in(names.cast(people.type), value_set=people)
     return positions.fill_null(len(people)).to_numpy().astype(np.int32, copy=False)
+
+
+def among(batches: Iterable[NamedBatch], people: pa.Array) -> Iterator[Batch]:
+    """With ids that point into ``people``; anyone else gets the id ``len(people)``.
+
+    A look-up first hashes all of ``people``, so several batches share one.
+    """
+    batches = iter(batches)
+    while some := list(islice(batches, _BATCHES_A_LOOKUP)):
+        ids = person_ids(pa.chunked_array([batch.names for batch in some]), people)
+        ends = np.cumsum([len(batch.names) for batch in some])
+        yield from map(NamedBatch.renumbered, some, np.split(ids, ends[:-1]))
 
 
 def encode(senders: pa.ChunkedArray, recipients: pa.ChunkedArray, people: pa.Array) -> Block:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil
 from typing import TypeVar
 
@@ -15,12 +15,13 @@ from pyspark.sql import functions as F
 from scipy import sparse
 
 from tmmsb_spark.engine.dealing import Deal, collapsed_blocks
-from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch, gathered
+from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch, among, gathered
 from tmmsb_spark.engine.parts import PARTITION_BYTES, Parts
 from tmmsb_spark.engine.reduction import people_ranges, sum_by_person
 from tmmsb_spark.engine.sharing import Shared, parallelism, shared
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block, narrowed
+from tmmsb_spark.inference.pairs import added_up
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.inference.sums import PersonSums, Sums
 
@@ -168,9 +169,7 @@ class PackedLog:
     def _split_pairs(self) -> Shared[sparse.csr_array]:
         """The pair counts of the split senders, who are a few for each block at most."""
         people, split = self.people, self.counts.split_senders
-
-        def add(parts: Iterator[sparse.csr_array]) -> sparse.csr_array:
-            return sum(parts, sparse.csr_array((people, people), dtype=np.int64))
+        add = partial(added_up, people=people)
 
         def count(blocks: Iterator[Block]) -> sparse.csr_array:
             own = (block.take(np.flatnonzero(np.isin(block.senders, split))) for block in blocks)
@@ -222,7 +221,7 @@ def pack(
         people = resources.enter_context(shared(named.spark, census.people))
 
         def to_batches(batches: Iterator[NamedBatch]) -> Iterator[Batch]:
-            return (batch.among(people.value) for batch in batches)
+            return among(batches, people.value)
 
         yield PackedLog(named, to_batches, census, resources, partitions)
 

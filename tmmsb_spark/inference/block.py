@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+_MOST_PEOPLE = 2**31 - 1
+
 
 @dataclass(frozen=True)
 class Block:
@@ -75,21 +77,24 @@ class Block:
         return np.repeat(np.arange(len(self), dtype=np.int32), self.sizes)
 
     def take(self, rows: np.ndarray) -> "Block":
-        sizes = self.starts[rows + 1] - self.starts[rows]
-        shifts = self.starts[rows] - (np.cumsum(sizes) - sizes)
-        entries = np.repeat(shifts, sizes) + np.arange(sizes.sum())
-        return Block.from_sizes(
-            self.senders[rows], sizes, self.recipients[entries], self.weights[rows]
-        )
+        # SciPy copies whole rows, several times faster than NumPy gathers their entries.
+        arrays = np.empty(len(self.recipients), np.bool_), self.recipients, self.starts
+        chosen = sparse.csr_array(arrays, shape=(len(self), _MOST_PEOPLE))[rows]
+        starts = chosen.indptr.astype(np.int32, copy=False)
+        recipients = chosen.indices.astype(np.int32, copy=False)
+        return Block(self.senders[rows], starts, recipients, self.weights[rows])
+
+    def sliced(self, rows: slice) -> "Block":
+        starts = self.starts[rows.start : rows.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        recipients, weights = self.recipients[entries], self.weights[rows]
+        repeats = None if self.repeats is None else self.repeats[entries]
+        return Block(self.senders[rows], starts - starts[0], recipients, weights, repeats)
 
     def chunks(self, size: int) -> Iterator[tuple[slice, "Block"]]:
         for first in range(0, len(self), size):
             rows = slice(first, first + size)
-            starts = self.starts[first : first + size + 1]
-            entries = slice(starts[0], starts[-1])
-            recipients, weights = self.recipients[entries], self.weights[rows]
-            repeats = None if self.repeats is None else self.repeats[entries]
-            yield rows, Block(self.senders[rows], starts - starts[0], recipients, weights, repeats)
+            yield rows, self.sliced(rows)
 
     def compacted(self, people: int) -> tuple["Block", np.ndarray, np.ndarray]:
         """With its senders numbered from 0, and its recipients too; then the ids of both."""
@@ -144,12 +149,22 @@ class Block:
     def hashes(self) -> np.ndarray:
         """64 bits a row that depend on its sender and its set of recipients alone."""
         running = np.zeros(len(self.recipients) + 1, np.uint64)
-        np.cumsum(scramble(self.recipients + np.int64(1)), out=running[1:])
+        np.cumsum(scrambled_ids(self.recipients), out=running[1:])
         return scramble(np.diff(running[self.starts]) + scramble(~self.senders.astype(np.int64)))
 
     def sort_keys(self, hashes: np.ndarray) -> np.ndarray:
-        """Equal hashes meet, and the sender leads, so that the senders' table is read in order."""
-        return (self.senders.astype(np.uint64) << np.uint64(38)) | (hashes >> np.uint64(26))
+        """By sender, size and hash: equal messages meet, and the kernel finds long streaks."""
+        kinds = self.senders.astype(np.uint64) << np.uint64(4)
+        kinds |= np.minimum(self.sizes, 15).astype(np.uint64)
+        return (kinds << np.uint64(34)) | (hashes >> np.uint64(30))
+
+    def streaks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sender, size and length of each streak of rows that agree in the first two."""
+        senders, sizes = self.senders, self.sizes
+        is_first = np.ones(len(self), bool)
+        is_first[1:] = (senders[1:] != senders[:-1]) | (sizes[1:] != sizes[:-1])
+        firsts = np.flatnonzero(is_first)
+        return senders[firsts], sizes[firsts], np.diff(firsts, append=len(self))
 
     def collapsed(self) -> "Block":
         """One weighted row for each distinct message, in an order that ignores the input's."""
@@ -203,6 +218,14 @@ def scramble(values: np.ndarray) -> np.ndarray:
         mixed ^= mixed >> np.uint64(shift)
         mixed *= np.uint64(factor)
     return mixed ^ (mixed >> np.uint64(31))
+
+
+def scrambled_ids(ids: np.ndarray) -> np.ndarray:
+    """64 bits for each id, and never 0. Where ids repeat much, each is scrambled once."""
+    highest = int(ids.max(initial=0))
+    if 2 * highest < len(ids):
+        return scramble(np.arange(1, highest + 2)).take(ids)
+    return scramble(ids + np.int64(1))
 
 
 def as_uniform(bits: np.ndarray) -> np.ndarray:

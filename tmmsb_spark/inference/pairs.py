@@ -1,4 +1,4 @@
-"""Pair counts, read from a stream for the few senders that are needed."""
+"""Pair counts that come in parts."""
 
 from collections.abc import Iterable
 
@@ -6,6 +6,10 @@ import numpy as np
 from scipy import sparse
 
 PairBatch = tuple[np.ndarray, np.ndarray, np.ndarray]  # senders, recipients, messages
+
+
+def added_up(parts: Iterable[sparse.csr_array], people: int) -> sparse.csr_array:
+    return sum(parts, sparse.csr_array((people, people), dtype=np.int64))
 
 
 def counts_of(batches: Iterable[PairBatch], is_wanted: np.ndarray) -> sparse.csr_array:

@@ -35,13 +35,24 @@ class RoleTables:
         by_size = () if per_recipient is None else _without_maxima(per_recipient)
         return cls(sender, recipient, sender_offset, recipient_offset, *by_size)
 
+    def of_senders(self, block: Block) -> np.ndarray:
+        """For each row, the part of its log score that its sender and size decide."""
+        return _by_sender(block, self.sender, self.per_recipient)
+
     def offsets(self, block: Block) -> np.ndarray:
         """For each row, what ``weighted_roles`` leaves out of its log normaliser."""
         recipients = block.recipient_matrix(len(self.recipient), self.recipient.dtype)
-        offsets = self.sender_offset[block.senders] + recipients @ self.recipient_offset
-        if self.per_recipient_offset is not None:
-            offsets = offsets + block.sizes * self.per_recipient_offset[block.senders]
-        return offsets
+        of_senders = _by_sender(block, self.sender_offset, self.per_recipient_offset)
+        return of_senders + recipients @ self.recipient_offset
+
+
+def _by_sender(block: Block, table: np.ndarray, per_recipient: np.ndarray | None) -> np.ndarray:
+    """Each row's entry of ``table``, plus its size times its entry of ``per_recipient``."""
+    if per_recipient is None:
+        return table.take(block.senders, axis=0)
+    senders, sizes, lengths = block.streaks()
+    by_size = per_recipient.take(senders, axis=0).T * sizes.astype(table.dtype)
+    return (table.take(senders, axis=0) + by_size.T).repeat(lengths, axis=0)
 
 
 def _without_maxima(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,16 +65,9 @@ def weighted_roles(tables: RoleTables, block: Block) -> tuple[np.ndarray, np.nda
     (people, k), dtype = tables.recipient.shape, tables.recipient.dtype
     roles, log_normalisers = np.empty((len(block), k), dtype), np.zeros(len(block))
     least_mass = np.exp(_LOWEST_SCORE) / np.finfo(dtype).eps
-    by_sender = tables.sender
-    if tables.per_recipient is not None:
-        by_sender = np.hstack([tables.sender, tables.per_recipient]).reshape(-1, k)
     for rows, chunk in block.chunks(_CHUNK_CELLS // k):
         scores = chunk.recipient_matrix(people, dtype) @ tables.recipient
-        if tables.per_recipient is None:
-            scores += by_sender.take(chunk.senders, axis=0)
-        else:
-            columns = np.ones(len(chunk), dtype), chunk.sizes.astype(dtype)
-            scores += chunk.sender_columns(len(tables.sender), *columns) @ by_sender
+        scores += tables.of_senders(chunk)
         role = np.maximum(scores, _LOWEST_SCORE, out=roles[rows])
         mass = row_sums(np.exp(role, out=role))[:, 0]
         # Finding each row's maximum is slow, so only the rows that need it are shifted.
