@@ -14,14 +14,14 @@ from benchmarks.datasets import Mail
 from tmmsb_spark.evaluation.messages import LocalMessages
 from tmmsb_spark.evaluation.selection import choose_k
 from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.inference.simulation import PRESETS, Simulator, ring_design
+from tmmsb_spark.inference.simulation import PRESETS, Simulator, planted_design
 
 _PLANTED = [
     ("paper-3", PRESETS["paper-3"], "paper", range(2, 8)),
     ("paper-3", PRESETS["paper-3"], "degree-corrected", range(2, 8)),
     (
         "ring",
-        ring_design(150, 3000, 5, variant="degree-corrected"),
+        planted_design(150, 3000, 5, variant="degree-corrected"),
         "degree-corrected",
         range(3, 9),
     ),

@@ -19,7 +19,7 @@ from tmmsb_spark.evaluation.selection import choose_k
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
-from tmmsb_spark.inference.simulation import PRESETS, Design, ring_design
+from tmmsb_spark.inference.simulation import PRESETS, Design, planted_design
 
 RELATIVE_B, B_ERROR = "largest error in B ÷ largest entry", "largest error in B"
 PI_ERROR, COVERED = "mean error in π", "shares above 0.1 within 1.645 sd"
@@ -61,7 +61,7 @@ def recovery(args: argparse.Namespace) -> None:
         picks.append(choose_k(LocalMessages.of(block, 65), range(2, 8), options).summary["k"])
     print(f"paper-3: over k = 2 to 7, BIC picks {picks}; target 4 every time")
     for pattern in "ring", "scattered":
-        rows = recovered(ring_design(10_000, 1_000_000, 20, pattern=pattern), 1)
+        rows = recovered(planted_design(10_000, 1_000_000, 20, pattern=pattern), 1)
         show(
             f"a tenth of L, {pattern}", rows, {RELATIVE_B: "≤ 0.05", PI_ERROR: "≤ 0.006"} | covered
         )
@@ -70,7 +70,7 @@ def recovery(args: argparse.Namespace) -> None:
         "uneven popularity and sizes": {"variant": "degree-corrected", "size_spread": 0.7},
         "the same, in threads": {"variant": "degree-corrected", "size_spread": 0.7, "replies": 3},
     }.items():
-        design = ring_design(500, 50_000, 6, pattern="scattered", **shape)
+        design = planted_design(500, 50_000, 6, pattern="scattered", **shape)
         show(f"500 people, {name}", recovered(design, args.seeds), covered)
 
 

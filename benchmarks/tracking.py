@@ -17,7 +17,7 @@ from benchmarks.mixing import paired
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.inference.simulation import Simulator, ring_design
+from tmmsb_spark.inference.simulation import Simulator, planted_design
 from tmmsb_spark.tracking.chain import Carried, WindowFit, fit_opening, fit_window
 from tmmsb_spark.tracking.options import DEFAULT_STRENGTH
 
@@ -41,7 +41,7 @@ class Scenario:
         """Each window's messages, and the share of membership that each mover shifted."""
         rng = np.random.default_rng([seed, 1])
         variant = "degree-corrected" if self.quiet else "paper"
-        design = ring_design(self.people, self.messages, self.k, self.alpha, variant=variant)
+        design = planted_design(self.people, self.messages, self.k, self.alpha, variant=variant)
         is_quiet = rng.random(self.people) < self.quiet
         volume = np.where(is_quiet, 10 ** rng.uniform(-2, -1, self.people), 1)
         before = replace(design.draw_truth(seed), popularity=volume)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tmmsb_spark.inference.simulation import Simulator, ring_design
+from tmmsb_spark.inference.simulation import Simulator, planted_design
 
 
 def address(person):
@@ -12,7 +12,7 @@ def address(person):
 
 def simulated(people=40, messages=800, k=3, seed=0):
     """The true parameters, and messages drawn from them as a Block."""
-    truth = ring_design(people, messages, k).draw_truth(seed)
+    truth = planted_design(people, messages, k).draw_truth(seed)
     return truth, Simulator.of(truth).draw(messages, np.random.default_rng(seed))
 
 

@@ -18,7 +18,7 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory, algorithm_for
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.search import parameters_of, search
-from tmmsb_spark.inference.simulation import Simulator, ring_design
+from tmmsb_spark.inference.simulation import Simulator, planted_design
 from tmmsb_spark.inference.starts import first_state
 from tmmsb_spark.inference.state import Run
 
@@ -114,7 +114,7 @@ def test_whole_fits_in_tasks_equal_the_core(spark, block, core):
 
 
 def test_a_bulk_sender_and_heavy_tailed_popularity(spark):
-    truth = ring_design(200, 6000, 3).draw_truth(0)
+    truth = planted_design(200, 6000, 3).draw_truth(0)
     popularity = np.random.default_rng(0).pareto(1.5, 200) + 0.3
     truth = type(truth)("degree-corrected", truth.B, truth.membership, popularity)
     senders = np.r_[199.0, np.ones(199)]  # one person sends half of all messages

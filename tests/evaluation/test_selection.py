@@ -14,7 +14,7 @@ from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters, Predictor
 from tmmsb_spark.inference.search import parameters_of, search
-from tmmsb_spark.inference.simulation import ring_design
+from tmmsb_spark.inference.simulation import planted_design
 from tmmsb_spark.inference.state import Activity
 
 
@@ -45,7 +45,7 @@ def test_the_chosen_fit_has_the_papers_bic():
 @pytest.mark.parametrize("variant", ["paper", "degree-corrected"])
 @pytest.mark.parametrize("exact_pairs", [0, 20_000])
 def test_the_series_stays_within_its_error(variant, exact_pairs):
-    model = ring_design(400, 1, 4, variant=variant).draw_truth(0)
+    model = planted_design(400, 1, 4, variant=variant).draw_truth(0)
     sent = np.random.default_rng(0).poisson(2, 400)
     terms = np.log1p(-model.membership @ model.receive_probability().T)
     literal = sent @ (terms.sum(axis=1) - terms.diagonal())
@@ -142,7 +142,7 @@ def test_hidden_pairs_do_not_reach_the_fit_and_are_scored_once_each(monkeypatch)
 
 
 def test_in_threads_hidden_pairs_find_k_where_held_out_messages_do_not():
-    design = ring_design(150, 15_000, 4, variant="degree-corrected", replies=15)
+    design = planted_design(150, 15_000, 4, variant="degree-corrected", replies=15)
     block = design.simulator(design.draw_truth(0)).draw(15_000, np.random.default_rng(0))
     options = FitOptions(restarts=1)
     summary = choose_k(LocalMessages.of(block, 150), [2, 4, 16], options, "pairs").summary

@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from scipy.special import logsumexp, softmax
+from scipy.special import digamma, logsumexp, softmax
 
-from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.dirichlet import best_alpha, best_membership
+from tmmsb_spark.inference.block import Block, scramble, scrambled_ids
+from tmmsb_spark.inference.dirichlet import best_alpha, best_membership, expected_log
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.roles import RoleTables, weighted_roles
-from tmmsb_spark.inference.simulation import Simulator, ring_design
+from tmmsb_spark.inference.simulation import Simulator, planted_design
 
 PEOPLE = 6
 seeds = pytest.mark.parametrize("seed", range(8))
@@ -66,6 +66,29 @@ def test_roles_are_a_softmax_however_wide_the_scores(spread, dtype, error):
 
 
 @seeds
+def test_streaks_add_what_each_row_would(seed):
+    rng = np.random.default_rng(seed)
+    shuffled = Block.from_lists(random_messages(rng))
+    tables = RoleTables.of(*rng.normal(size=(3, PEOPLE, 5)))
+    for block in shuffled, shuffled.collapsed():
+        literal = [tables.sender[s] + len(r) * tables.per_recipient[s] for s, r in as_lists(block)]
+        np.testing.assert_allclose(tables.of_senders(block), literal)
+
+
+@pytest.mark.parametrize("highest", [3, 10_000])
+def test_an_id_is_scrambled_alike_among_few_ids_and_many(highest):
+    ids = np.random.default_rng(0).integers(highest, size=100, dtype=np.int32)
+    np.testing.assert_array_equal(scrambled_ids(ids), scramble(ids + 1))
+
+
+@seeds
+def test_the_expected_log_in_single_precision_is_that_of_scipy(seed):
+    counts = 10 ** np.random.default_rng(seed).uniform(-4, 6, (200, 6))
+    exact = digamma(counts) - digamma(counts.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(expected_log(counts.astype(np.float32)), exact, 1e-5, 1e-5)
+
+
+@seeds
 def test_best_membership_equals_a_root_search(seed):
     counts, costs = 10 ** np.random.default_rng(seed).uniform(-4, 5, (2, 20, 6))
     for found, a, b in zip(best_membership(counts, costs), counts, costs, strict=True):
@@ -82,7 +105,7 @@ def test_best_alpha_recovers_alpha_within_its_bounds(alpha, expected):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_spectrum_equals_a_dense_svd(seed):
-    truth = ring_design(80, 4000, 4).draw_truth(seed)
+    truth = planted_design(80, 4000, 4).draw_truth(seed)
     block = Simulator.of(truth).draw(4000, np.random.default_rng(seed))
     ties = np.log1p(block.pair_counts(80).toarray())
     rows, columns = ties.sum(axis=1), ties.sum(axis=0)

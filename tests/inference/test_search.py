@@ -13,7 +13,7 @@ from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions, check_size
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.inference.search import parameters_of, run_until, search
-from tmmsb_spark.inference.simulation import PRESETS, Simulator, ring_design
+from tmmsb_spark.inference.simulation import PRESETS, Simulator, planted_design
 from tmmsb_spark.inference.state import Activity, Run
 
 kinds = pytest.mark.parametrize(
@@ -63,11 +63,11 @@ def test_alpha_is_raised_only_for_mixed_memberships_and_only_if_not_given():
 
 
 def test_bursts_are_told_from_chance_repeats():
-    _, crowded = simulate(ring_design(20, 200_000, 3))
+    _, crowded = simulate(planted_design(20, 200_000, 3))
     assert crowded.activity.distinct < 0.5 * crowded.activity.messages
     assert fit(crowded, 3, max_iter=1, restarts=1)[1].state.burstiness == 0
 
-    truth, backend = simulate(ring_design(100, 2000, 4))
+    truth, backend = simulate(planted_design(100, 2000, 4))
     model, run = fit(with_bursts(backend), 4)
     assert 0.5 < run.state.burstiness < 0.9
     assert np.diff(run.history[1:]).min() > 0
@@ -84,7 +84,7 @@ def test_a_search_is_repeatable_and_ignores_the_other_values_of_k():
 @pytest.mark.parametrize("variant", ["paper", "degree-corrected"])
 @pytest.mark.parametrize("is_bursty", [False, True])
 def test_single_precision_gives_the_same_model(variant, is_bursty, monkeypatch):
-    _, backend = simulate(ring_design(200, 5000, 4))
+    _, backend = simulate(planted_design(200, 5000, 4))
     backend = with_bursts(backend) if is_bursty else backend
     double, _ = fit(backend, 4, variant=variant, tol=0, max_iter=15)
     monkeypatch.setattr("tmmsb_spark.inference.state.LARGE_LOG_ADDRESSES", 0)
@@ -106,7 +106,7 @@ def test_single_precision_gives_the_same_model(variant, is_bursty, monkeypatch):
 
 
 def test_the_shorter_start_of_a_large_log_recovers_as_much_from_sparse_mail(monkeypatch):
-    logs = [simulate(ring_design(2000, 15_000, 8), seed) for seed in range(5)]
+    logs = [simulate(planted_design(2000, 15_000, 8), seed) for seed in range(5)]
 
     monkeypatch.setattr(starts.communities, "suits", lambda *_: False)
 
@@ -124,7 +124,7 @@ def test_the_shorter_start_of_a_large_log_recovers_as_much_from_sparse_mail(monk
 def test_only_a_large_log_drops_a_start_that_merged_groups(
     variant, is_large, expected, monkeypatch
 ):
-    _, backend = simulate(ring_design(200, 5000, 4))
+    _, backend = simulate(planted_design(200, 5000, 4))
     spectrum, real, sizes = backend.spectrum(4, 0, False), starts.cluster, iter([3, 4])
     monkeypatch.setattr(
         starts, "cluster", lambda points, _, *rest: real(points, next(sizes), *rest)
@@ -154,7 +154,7 @@ def test_the_stopping_rule_is_truthful(given):
 
 
 # Uneven popularity and sizes, and threads.
-LIFELIKE = ring_design(
+LIFELIKE = planted_design(
     150, 20_000, 4, 0.1, variant="degree-corrected", pattern="scattered", size_spread=0.8, replies=5
 )
 
@@ -194,7 +194,7 @@ def test_a_warm_start_follows_people_who_swap_places():
 
 
 def test_a_scattered_B_is_recovered_with_errors_that_cover_the_truth():
-    truth, backend = simulate(ring_design(600, 90_000, 6, pattern="scattered"))
+    truth, backend = simulate(planted_design(600, 90_000, 6, pattern="scattered"))
     model = fit(backend, 6, restarts=1)[0].matched_to(truth.membership)
     assert np.abs(model.B - truth.B).max() < 0.06 * truth.B.max()
     is_covered = np.abs(model.membership - truth.membership) <= 1.645 * model.membership_sd
@@ -203,7 +203,7 @@ def test_a_scattered_B_is_recovered_with_errors_that_cover_the_truth():
 
 @pytest.mark.parametrize("recipients", [0.5, 3, 12])
 def test_the_stored_B_draws_messages_of_the_observed_size(recipients):
-    _, backend = simulate(ring_design(80, 5000, 3, mean_recipients=recipients))
+    _, backend = simulate(planted_design(80, 5000, 3, mean_recipients=recipients))
     drawn = Simulator.of(fit(backend, 3, restarts=1)[0]).draw(20_000, np.random.default_rng(0))
     observed = backend.activity.received.sum() / backend.activity.messages
     assert drawn.sizes.mean() == pytest.approx(observed, rel=0.03)

@@ -32,7 +32,7 @@ def test_the_short_way_agrees_with_the_general_one(write, read, monkeypatch, kin
         frame = pd.read_csv(path, parse_dates=["timestamp"]).drop(columns="message_id")
         frame.assign(recipients=frame.recipients.str.split(";")).to_parquet(path)
     with monkeypatch.context() as patch:
-        patch.setattr(reading, "Plan", None)
+        patch.setattr(reading, "ReadPlan", None)
         short = read(path)
     monkeypatch.setattr(clean_table, "_is_candidate", lambda *_: False)
     general = read(path)

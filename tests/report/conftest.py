@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tmmsb_spark.inference.simulation import Simulator, ring_design
+from tmmsb_spark.inference.simulation import Simulator, planted_design
 from tmmsb_spark.report.directory import DirectoryOptions, read_directory
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, read_model, write_model
@@ -40,7 +40,7 @@ def store(tmp_path_factory):
 @pytest.fixture(scope="session")
 def make_model(store):
     def make(people=40, k=3, messages=2000, variant="paper", **more):
-        truth = ring_design(people, messages, k, 0.2, variant=variant).draw_truth(0)
+        truth = planted_design(people, messages, k, 0.2, variant=variant).draw_truth(0)
         return store(truth, messages, **more)
 
     return make

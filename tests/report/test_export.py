@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tmmsb_spark.inference.simulation import ring_design
+from tmmsb_spark.inference.simulation import planted_design
 
 ODD = ['</node><x a="', "=1+1", "Zoë & 李", "@sum(1)", "a'b\"c", "+1", "-1"]
 READERS = {"graphml": nx.read_graphml, "gexf": nx.read_gexf}
@@ -14,7 +14,7 @@ READERS = {"graphml": nx.read_graphml, "gexf": nx.read_gexf}
 
 @pytest.fixture(scope="module")
 def model(store):
-    truth = ring_design(30, 900, 3, 0.2).draw_truth(0)
+    truth = planted_design(30, 900, 3, 0.2).draw_truth(0)
     return store(replace(truth, membership_sd=truth.membership / 10), 900, names=ODD)
 
 

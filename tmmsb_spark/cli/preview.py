@@ -3,7 +3,7 @@
 from collections import Counter
 
 from tmmsb_spark.cli.terminal import table
-from tmmsb_spark.logs.account.plausibility import Activity, Doubts, doubts, ids_like_times
+from tmmsb_spark.logs.account.plausibility import Doubts, MessageCounts, doubts, ids_like_times
 from tmmsb_spark.logs.account.tally import describe_rewritings, many
 from tmmsb_spark.logs.detect.groups import FileGroup
 from tmmsb_spark.logs.options import ReadOptions
@@ -86,7 +86,7 @@ def _remarks(preview: Preview, options: ReadOptions) -> list[str]:
 
 
 def _doubts(preview: Preview, key: PseudonymKey | None) -> Doubts:
-    activity = Activity.of((m.sender or "", m.recipients) for m in preview.messages)
+    activity = MessageCounts.of((m.sender or "", m.recipients) for m in preview.messages)
     if not preview.is_whole:  # in the first rows of any log, most people appear once
         return Doubts(ids_like_times(activity), [])
     found = doubts(activity)

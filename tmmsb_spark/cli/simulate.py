@@ -6,7 +6,7 @@ from tmmsb_spark.cli.options import add_output_arguments, add_seed_argument, num
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.options import check_k, check_memberships
-from tmmsb_spark.inference.simulation import PATTERNS, PRESETS, Design, ring_design
+from tmmsb_spark.inference.simulation import PATTERNS, PRESETS, Design, planted_design
 from tmmsb_spark.inference.variants import VARIANTS
 from tmmsb_spark.storage.output import Output, OutputKind
 from tmmsb_spark.workflows.simulate import simulate
@@ -86,4 +86,4 @@ def _design(args: argparse.Namespace) -> Design:
         raise InputError("give either --preset, or all of --people, --messages and --k.")
     check_k(args.k)
     check_memberships(args.people, args.k)
-    return ring_design(**given, seed=args.seed)
+    return planted_design(**given, seed=args.seed)

@@ -53,7 +53,7 @@ def _pattern(steps: np.ndarray) -> np.ndarray:
     return pattern
 
 
-def ring_design(
+def planted_design(
     people: int,
     messages: int,
     k: int,

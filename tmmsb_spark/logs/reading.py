@@ -19,7 +19,7 @@ from tmmsb_spark.logs.detect.old_models import match_spelling
 from tmmsb_spark.logs.log import Log
 from tmmsb_spark.logs.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, ReadOptions
 from tmmsb_spark.logs.read.clean_table import read_clean_table
-from tmmsb_spark.logs.read.plan import Plan
+from tmmsb_spark.logs.read.plan import ReadPlan
 from tmmsb_spark.logs.records import BAD_LINE, REASONS, Seen, is_order_settled
 from tmmsb_spark.pseudonyms import PseudonymKey, errors_redacted, read_key
 
@@ -116,7 +116,7 @@ def _open(
         if clean is not None:
             yield clean
             return
-    plan = Plan(spark, found, options, drafts, cache)
+    plan = ReadPlan(spark, found, options, drafts, cache)
     name = ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
     with plan.cached:
         try:
@@ -147,7 +147,7 @@ def _check_bad_lines(name: str, counted: Tally, options: ReadOptions) -> None:
         )
 
 
-def _add_notes(name: str, counted: Tally, plan: Plan, uses_time: bool) -> None:
+def _add_notes(name: str, counted: Tally, plan: ReadPlan, uses_time: bool) -> None:
     counted.notes += plan.inventory.notes
     if counted.orphans:
         counted.notes.append(
@@ -161,7 +161,7 @@ def _add_notes(name: str, counted: Tally, plan: Plan, uses_time: bool) -> None:
         counted.notes.append(f"Day and month could be swapped; the month was read first. {advice}")
 
 
-def _kept(judged: DataFrame, counted: Tally, plan: Plan) -> DataFrame:
+def _kept(judged: DataFrame, counted: Tally, plan: ReadPlan) -> DataFrame:
     is_all_parquet = all(group.layout.container == "parquet" for group in plan.inventory.groups)
     if counted.dropped or counted.orphans or not is_all_parquet:
         # Spark would push a filter below the cleaning, and so repeat it for each mention.

@@ -1,13 +1,13 @@
 import pytest
 
 from tmmsb_spark.logs.account import plausibility
-from tmmsb_spark.logs.account.plausibility import Activity, doubts, examine
+from tmmsb_spark.logs.account.plausibility import MessageCounts, doubts, examine
 
 MAIL = [(f"p{i % 10}", [f"p{(i + 1 + i // 10 % 9) % 10}"]) for i in range(100)]
 
 
 def test_ordinary_mail_raises_no_doubt():
-    assert doubts(Activity.of(MAIL)).lines() == []
+    assert doubts(MessageCounts.of(MAIL)).lines() == []
 
 
 @pytest.mark.parametrize(
@@ -23,14 +23,14 @@ def test_ordinary_mail_raises_no_doubt():
     ],
 )
 def test_signs_of_a_misread(messages, warnings):
-    found = doubts(Activity.of(messages))
+    found = doubts(MessageCounts.of(messages))
     assert not found.robots
     assert all(part in text for part, text in zip(warnings, found.warnings, strict=True))
 
 
 def test_robots_are_named_with_their_flag():
     mail = [(sender, [*to, "archive@x"]) for sender, to in MAIL + [("Bot, The", ["p1"])] * 12]
-    flags = [robot["flag"] for robot in doubts(Activity.of(mail)).counts()["likely_robots"]]
+    flags = [robot["flag"] for robot in doubts(MessageCounts.of(mail)).counts()["likely_robots"]]
     assert flags == ["--exclude archive@x", "--exclude 'Bot? The'"]
 
 

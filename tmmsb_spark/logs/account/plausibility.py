@@ -34,7 +34,7 @@ class Robot(NamedTuple):
 
 
 @dataclass
-class Activity:
+class MessageCounts:
     """How many messages some people sent and received."""
 
     messages: int
@@ -42,13 +42,13 @@ class Activity:
     received: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, messages: Iterable[tuple[str, Sequence[str]]]) -> "Activity":
-        activity = cls(0)
+    def of(cls, messages: Iterable[tuple[str, Sequence[str]]]) -> "MessageCounts":
+        counts = cls(0)
         for sender, recipients in messages:
-            activity.messages += 1
-            activity.sent[sender] += 1
-            activity.received.update(recipients)
-        return activity
+            counts.messages += 1
+            counts.sent[sender] += 1
+            counts.received.update(recipients)
+        return counts
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Doubts:
 def examine(messages: DataFrame, count: int) -> Doubts:
     """Look at the first messages. Only if they raise a doubt is the rest of a large log counted."""
     people = messages.select("sender", "recipients")
-    first = Activity.of(map(tuple, people.limit(SAMPLE).collect()))
+    first = MessageCounts.of(map(tuple, people.limit(SAMPLE).collect()))
     found = doubts(first, is_whole=count <= SAMPLE)
     if count <= SAMPLE or not (found.warnings or found.robots):
         return found
@@ -84,11 +84,11 @@ def examine(messages: DataFrame, count: int) -> Doubts:
     return doubts(_in_whole_log(people, count, suspects))
 
 
-def doubts(activity: Activity, is_whole: bool = True) -> Doubts:
-    warnings = ids_like_times(activity)
-    if activity.messages < _FEWEST_MESSAGES:
+def doubts(counts: MessageCounts, is_whole: bool = True) -> Doubts:
+    warnings = ids_like_times(counts)
+    if counts.messages < _FEWEST_MESSAGES:
         return Doubts(warnings, [])
-    sent, received = activity.sent, activity.received
+    sent, received = counts.sent, counts.received
     # In a sample of a very large organisation most people write once, but others write to them.
     once = sum(n == 1 and (is_whole or person not in received) for person, n in sent.items())
     if sent and once >= _NEARLY_ALL * len(sent):
@@ -100,35 +100,35 @@ def doubts(activity: Activity, is_whole: bool = True) -> Doubts:
             "senders and recipients hardly overlap. The two columns may spell people differently "
             f"(see --aliases), or one may hold something else. {_CHECK}"
         )
-    return Doubts(warnings, _archives(activity) + ([] if are_apart else _broadcasters(activity)))
+    return Doubts(warnings, _archives(counts) + ([] if are_apart else _broadcasters(counts)))
 
 
-def ids_like_times(activity: Activity) -> list[str]:
+def ids_like_times(counts: MessageCounts) -> list[str]:
     return [
         f"most {role} look like times. {_CHECK}"
-        for role, people in (("senders", activity.sent), ("recipients", activity.received))
+        for role, people in (("senders", counts.sent), ("recipients", counts.received))
         if sum(bool(_TIME.fullmatch(person)) for person in people) > len(people) / 2
     ]
 
 
-def _archives(activity: Activity) -> list[Robot]:
+def _archives(counts: MessageCounts) -> list[Robot]:
     return [
-        Robot(person, f"is on {count / activity.messages:.0%} of the messages and hardly writes")
-        for person, count in activity.received.most_common(_ROBOTS_NAMED)
-        if count >= _ARCHIVE_SHARE * activity.messages and activity.sent[person] <= count / 100
+        Robot(person, f"is on {count / counts.messages:.0%} of the messages and hardly writes")
+        for person, count in counts.received.most_common(_ROBOTS_NAMED)
+        if count >= _ARCHIVE_SHARE * counts.messages and counts.sent[person] <= count / 100
     ]
 
 
-def _broadcasters(activity: Activity) -> list[Robot]:
-    least = max(_ROBOT_SENDS, _ROBOT_SHARE * activity.messages)
+def _broadcasters(counts: MessageCounts) -> list[Robot]:
+    least = max(_ROBOT_SENDS, _ROBOT_SHARE * counts.messages)
     return [
         Robot(person, f"sent {count:,} messages and never receives")
-        for person, count in activity.sent.most_common()
-        if count >= least and person not in activity.received
+        for person, count in counts.sent.most_common()
+        if count >= least and person not in counts.received
     ][:_ROBOTS_NAMED]
 
 
-def _in_whole_log(messages: DataFrame, count: int, suspects: list[str]) -> Activity:
+def _in_whole_log(messages: DataFrame, count: int, suspects: list[str]) -> MessageCounts:
     """Exact counts for the suspects, and for a sample of people that the driver can hold."""
     everyone = F.concat(F.array("sender"), "recipients")
     people = messages.select(F.posexplode(everyone).alias("position", "person"))
@@ -142,4 +142,4 @@ def _in_whole_log(messages: DataFrame, count: int, suspects: list[str]) -> Activ
     )
     sent = Counter({person: sent for person, sent, _ in totals if sent})
     received = Counter({person: received for person, _, received in totals if received})
-    return Activity(count, sent, received)
+    return MessageCounts(count, sent, received)

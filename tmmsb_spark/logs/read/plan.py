@@ -35,7 +35,7 @@ _STEPS = (Seen.WRITTEN_ADDRESSES | Seen.SURNAME_FIRST | Seen.REWRITTEN_IDS | See
 _COSTLY_STEPS = Seen.WRITTEN_ADDRESSES | Seen.WRITTEN_TIMES | Seen.REPEATED_IDS
 
 
-class Plan:
+class ReadPlan:
     def __init__(
         self, spark: SparkSession, found: Inventory, options: ReadOptions, drafts: bool, cache: bool
     ) -> None:
