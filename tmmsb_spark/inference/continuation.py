@@ -32,7 +32,7 @@ def continued_state(
     membership = np.vstack([earlier.membership, earlier.membership.mean(axis=0)])[rows]
     state = first_state(np.maximum(membership, TINY), activity, options)
     popularity = np.where(is_known, np.append(earlier.popularity, 1)[rows], state.people.popularity)
-    if options.variant == "paper":
+    if not VARIANTS[options.variant].has_popularity:
         geometric = _geometric(membership, activity, options)
         geometric = np.where(is_known[:, None], geometric, membership)
     else:

@@ -44,7 +44,7 @@ class FitOptions:
     def stops_on_movement(self) -> bool:
         """On real mail the objective creeps up long after the memberships have settled."""
         is_usual_tol = self.tol == FitOptions.tol and not self.obeys_tol
-        return is_usual_tol and self.variant != "paper"
+        return is_usual_tol and VARIANTS[self.variant].has_popularity
 
     def __post_init__(self) -> None:
         rules = {

@@ -27,10 +27,10 @@ def starting_runs(
     """For each k: communities where they suit, then up to ``options.restarts`` spectral starts."""
     activity = backend.activity
     spectrum = backend.spectrum(max(ks), options.seed, bursty)
-    # The paper's variant has no popularities, so its groups are seldom communities.
-    tries_communities = options.variant != "paper" and communities.suits(activity, max(ks))
+    has_popularity = VARIANTS[options.variant].has_popularity
+    tries_communities = has_popularity and communities.suits(activity, max(ks))
     counts = backend.pair_counts() if tries_communities else None
-    learns_alpha = options.learn_alpha and options.variant == "paper"
+    learns_alpha = options.learn_alpha and not has_popularity
     runs: dict[int, list[Run]] = {}
     for k in ks:
         found, leiden = spectral_labels(spectrum.points(k, bursty), activity, k, options), None
@@ -48,15 +48,15 @@ def spectral_labels(
     points: np.ndarray, activity: Activity, k: int, options: FitOptions
 ) -> list[np.ndarray]:
     """Labels from ``options.restarts`` runs of k-means. A large log keeps only the tightest."""
-    weights = None
-    if options.variant != "paper":
+    weights, has_popularity = None, VARIANTS[options.variant].has_popularity
+    if has_popularity:
         # Most people in real mail are seen a few times, and their points are mostly noise.
         weights = (activity.sent + activity.received + 1.0) ** _ACTIVITY_POWER
     seeds = [[options.seed, k, i] for i in range(options.restarts)]
     found = [cluster(points, k, np.random.default_rng(seed), weights) for seed in seeds]
     if not activity.is_large:
         return [labels for labels, _ in found]
-    if options.variant != "paper":
+    if has_popularity:
         return [min(found, key=lambda result: round(result[1], 5))[0]]
     most = _LOOSE * min(spread for _, spread in found)
     return [labels for labels, spread in found if spread <= most]

@@ -38,6 +38,9 @@ class Variant(Protocol):
 
     excludes_empty: bool
     allows_for_bursts: bool
+    # Without θ, groups are spent on busy and quiet people, and are seldom communities. A fit of
+    # such a variant follows the paper in how it starts and stops.
+    has_popularity: bool
     needs_double_precision: bool  # in the per-person step
 
     # Prediction

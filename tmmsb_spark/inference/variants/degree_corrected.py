@@ -24,6 +24,7 @@ _LONGEST_STEP = 0.5  # in the logarithm of a column's scale
 class DegreeCorrected:
     excludes_empty = True
     allows_for_bursts = True
+    has_popularity = True
     needs_double_precision = False
 
     def probability(

@@ -13,6 +13,7 @@ MAX_PROBABILITY = 1 - 1e-6
 class Paper:
     excludes_empty = False
     allows_for_bursts = False
+    has_popularity = False
     needs_double_precision = True  # its line search compares nearly equal values
 
     def probability(
