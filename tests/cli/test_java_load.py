@@ -12,10 +12,12 @@ from tmmsb_spark.cli.main import job_parser
         ("ingest", "mail.parquet", 200, [], False),
         ("fit", "mail.csv", 200, [], False),
         ("fit", "mail.parquet", 200, [], True),
+        ("score", "mail.parquet", 200, ["--model", "m"], True),
+        ("score", "mail.parquet", 200, ["--model", "m", "--recent", __file__], False),
         ("fit", "mail.parquet", 200, ["--since", "2024-01-01"], False),
     ],
 )
-def test_java_has_little_to_do_for_small_logs_and_fits_of_parquet(
+def test_java_has_little_to_do_for_small_logs_and_for_parquet_that_python_reads(
     job, name, size, flags, is_light, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(java_load, "_LIGHT_BYTES", 100)

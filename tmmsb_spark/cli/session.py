@@ -110,6 +110,8 @@ def start_spark(
         "spark.sql.execution.arrow.maxBytesPerBatch": str(4 << 20),
         # Java never compiles a longer method, and the cleaning of a log generates such methods.
         "spark.sql.codegen.hugeMethodLimit": "8000",
+        # Addresses and packed blocks hardly compress, and the attempt slows the caching of a log.
+        "spark.sql.inMemoryColumnarStorage.compressed": "false",
     }
     master = master or os.environ.get("SPARK_REMOTE")
     if master and master.startswith("sc://"):
