@@ -208,9 +208,10 @@ class Advisor:
         groups, found = self._ranker.groups, self._ranker.suggest(draft, top)
         role, rows = groups.roles(groups.as_known(draft.block))[0], []
         usual = role @ groups.totals / groups.unknown
-        for person, chance, votes in zip(found.people, found.chances, found.votes, strict=True):
+        for i, (person, chance) in enumerate(zip(found.people, found.chances, strict=True)):
             by_role = role * groups.receives[min(person, groups.unknown)]
-            reason = suggestion_text(votes, circle[1:], by_role.argmax(), by_role.sum() / usual)
+            evidence = found.votes[i], found.is_companion[i]
+            reason = suggestion_text(*evidence, circle[1:], by_role.argmax(), by_role.sum() / usual)
             rows.append((self._name(person, newcomers), float(chance), reason))
         return role, rows
 

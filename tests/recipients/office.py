@@ -14,7 +14,7 @@ from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import tables
 from tmmsb_spark.recipients.history import Drafts, History
-from tmmsb_spark.recipients.training.backtest import Backtest, Gathered, Plan
+from tmmsb_spark.recipients.training.backtest import Backtest, BacktestPlan, Gathered
 from tmmsb_spark.recipients.training.digest import Digest
 from tmmsb_spark.recipients.training.timeline import Clock, Placed
 from tmmsb_spark.storage.model_folder import StoredModel, write_model
@@ -47,7 +47,7 @@ def threaded(count, seed=0):
 
 def backtest(block, times, parameters, options=None, is_small=True):
     """The backtest of a log, and the history that its model stores."""
-    plan = Plan.of(Activity.of(block.collapsed(), len(parameters.membership)), is_small)
+    plan = BacktestPlan.of(Activity.of(block.collapsed(), len(parameters.membership)), is_small)
     clock = Clock.of(times)
     placed = clock.place(block, times) if clock else Placed.at_random(block.collapsed())
     found = Backtest(Gathered.of(placed, plan), plan, parameters, options or FitOptions())
@@ -63,7 +63,8 @@ def office():
     network, scratch = found.network(), ScratchFolder()
     folder = scratch.location / "model"
     folder.make_folder()
-    tables.write_ranker(folder, tables.history_file(history), network)
+    tables.write_history(folder, tables.history_file(history))
+    tables.write_network(folder, network)
     tables.write_calibration(folder, found.ordinary_mail().calibration(network))
     first, last = (datetime.fromtimestamp(t, UTC).isoformat() for t in times[[0, MESSAGES - 1]])
     info = {"converged": True, "first_time": first, "last_time": last}

@@ -65,7 +65,8 @@ def seen_windows(all_pieces, learns_from_input):
             names = [*office().model.people.to_pylist(), *questions.mail.newcomers.to_pylist()]
             drafts, live = questions.drafts, questions.drafts.live.messages
             for row, key in enumerate(questions.carried["message_id"].to_pylist()):
-                mailbox = drafts.live.mailbox(drafts.block.senders[row])
+                mailboxes = drafts.live.mailboxes
+                mailbox = mailboxes.rows[slice(*mailboxes.bounds(drafts.block.senders[row]))]
                 assert key not in found
                 found[key] = [
                     (names[live.senders[i]], [names[p] for p in live.take(np.r_[i]).recipients])

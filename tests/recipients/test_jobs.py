@@ -8,7 +8,7 @@ import pytest
 
 from tests.recipients.office import HOUR, as_mail, later_rows, office
 from tests.samples import address, as_frame, as_rows
-from tmmsb_spark import Advisor, InputError, TMMSBModel
+from tmmsb_spark import TMMSB, Advisor, InputError, TMMSBModel
 from tmmsb_spark.engine.packed_log import pack
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.recipients import batch
@@ -171,3 +171,19 @@ def test_training_on_spark_stores_what_one_process_does(spark, tmp_path):
     for name in "history", "network":
         expected = pd.read_parquet((found.model.folder / name).path)
         pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / name), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("added, is_kept", [(24, True), (400, False)])
+def test_a_warm_start_trains_again_once_the_log_has_grown(spark, tmp_path, added, is_kept):
+    def fit(rows, name, **options):
+        mail = as_mail(spark, rows)
+        TMMSB(k=2, restarts=1, maxIter=3, **options).fit(mail).save(str(tmp_path / name))
+        return (pd.read_parquet(tmp_path / name / t) for t in ("network", "calibration", "history"))
+
+    rows = later_rows(1500 + added)
+    *trained, history = fit(rows[:1500], "cold")
+    *again, new_history = fit(rows, "warm", warmStart=str(tmp_path / "cold"))
+    for old, new in zip(trained, again, strict=True):
+        assert (old.to_json() == new.to_json()) == is_kept
+    assert len(new_history) > len(history)
+    Advisor.load(tmp_path / "warm").check(*rows[-1][2:])

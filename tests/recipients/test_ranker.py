@@ -6,7 +6,7 @@ import pytest
 from tests.recipients.office import PEOPLE, office, threaded
 from tests.samples import simulated
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.recipients import ragged, windows
+from tmmsb_spark.recipients import companions, ragged, windows
 from tmmsb_spark.recipients.groups import GroupChances, shortlist
 from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.ranker import LIVE, STORED, Ranker, log_odds_of, not_on
@@ -53,7 +53,7 @@ def literal_votes(messages, sender, given, person, length, own_length=0):
         if person in circle:
             whole = draft | {person}
             overlap = len(circle & whole) / len(circle | whole)
-            votes[: Vote.SHARED] += slow, fast, sent_slow, is_sent * 4 / (sent_age + 1) ** 2
+            votes[: Vote.SHARED] += slow, fast, sent_slow
             votes[Vote.SHARED] += slow * len(circle & set(given)) / max(1, len(given))
             votes[[Vote.ALIKE, Vote.ALIKE_SENT]] += slow * overlap**4, sent_slow * overlap**4
             votes[[Vote.CLOSE_FAST, Vote.SAME]] += fast * overlap**16, slow * (overlap == 1)
@@ -69,6 +69,7 @@ def test_votes_are_those_of_a_loop_over_each_mailbox(seed, monkeypatch):
     for name, size in {"LIVE_WINDOW": 7, "STORED_WINDOW": 9, "STORED_SENT": 5}.items():
         monkeypatch.setattr(windows, name, size)
     monkeypatch.setattr(windows, "_RUN_MESSAGES", 10)
+    monkeypatch.setattr(windows, "_BATCH_ADDRESSES", [10**7, 500, 1][seed])
     rng, mail = np.random.default_rng(seed), threaded(700, seed)
     stored = replace(mail.take(np.arange(400)), weights=rng.uniform(0.1, 3, 400))
     live = mail.take(np.arange(400, 700))
@@ -92,6 +93,47 @@ def test_votes_are_those_of_a_loop_over_each_mailbox(seed, monkeypatch):
             np.testing.assert_allclose(found[LIVE], wanted, atol=0.003)
 
 
+def literal_companion(messages, given, person):
+    """``messages`` are (circle, weight), oldest first."""
+    mailboxes = {one: [message for message in messages if one in message[0]] for one in given}
+    with_mail = sorted((len(mailbox), one) for one, mailbox in mailboxes.items() if mailbox)
+    shares = []
+    for one in (one for _, one in with_mail[: companions.ASKED] if one != person):
+        latest = mailboxes[one][::-1][: companions.LATEST]
+        weights = [(weight / age**0.5) ** 0.5 for age, (_, weight) in enumerate(latest, 1)]
+        is_on = [person in c and len(c) <= companions.LARGEST_CIRCLE for c, _ in latest]
+        shares.append(np.dot(weights, is_on) / (sum(weights) + 0.3))
+    return np.mean(shares) if shares else 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_companions_are_those_of_a_loop_over_the_recipients_mail(seed, monkeypatch):
+    for name, size in {"ASKED": 2, "LATEST": 6, "LARGEST_CIRCLE": 4, "_DRAFTS_AT_ONCE": 7}.items():
+        monkeypatch.setattr(companions, name, size)
+    rng, mail = np.random.default_rng(seed), threaded(130, seed)
+    stored = replace(mail.take(np.arange(100)), weights=rng.uniform(0.1, 3, 100))
+    drafts = [*lists(mail.take(np.arange(100, 130))), (0, []), (0, [PEOPLE + 1])]
+    messages = [({s, *to}, w) for (s, to), w in zip(lists(stored), stored.weights, strict=True)]
+    table = companions.companions(History(stored), Block.from_lists(drafts))
+    rows, people = np.indices((len(drafts), PEOPLE + 2)).reshape(2, -1)
+    pairs = zip(rows.tolist(), people.tolist(), strict=True)
+    literal = [literal_companion(messages, drafts[row][1], person) for row, person in pairs]
+    np.testing.assert_allclose(companions.shares_of(table, rows, people), literal, atol=0.001)
+
+
+def test_a_sender_without_mail_is_told_who_goes_with_the_recipients(monkeypatch):
+    ranker, stored = office().ranker, office().ranker.history.messages
+    chosen = stored.take(np.flatnonzero(stored.sizes >= 3)[-200:])
+    last = chosen.starts[1:] - 1
+    given = np.delete(chosen.recipients, last)
+    drafts = Drafts.frozen(Block.from_sizes(np.full(200, PEOPLE), chosen.sizes - 1, given))
+    found, hidden = ranker.suggest(drafts, 3), chosen.recipients[last].repeat(3)
+    is_right = found.people == hidden
+    assert found.is_companion[is_right].all()
+    monkeypatch.setattr("tmmsb_spark.recipients.ranker._THIN", 0)
+    assert is_right.sum() > 2 * (ranker.suggest(drafts, 3).people == hidden).sum()
+
+
 def test_an_answer_does_not_depend_on_the_other_drafts():
     found = office()
     together = score(found.ranker, found.calibration, found.later)
@@ -110,7 +152,7 @@ def test_candidates_find_what_scoring_everyone_would():
     rows, people = not_on(block, ragged.pair_keys(*np.indices((200, PEOPLE)).reshape(2, -1)))
     by_groups = groups.chance(groups.weights(block)[rows], people)
     votes = ranker.votes(drafts, rows, people)
-    features = ranker.features(votes, by_groups, people, block.sizes[rows])
+    features = ranker.features(block, rows, people, votes, by_groups)
     best = people[ragged.largest(rows, np.exp(log_odds_of(ranker.network, features)), 1)]
     found = ranker.suggest(drafts, 10)
     assert (found.people[::10] == best).mean() > 0.95

@@ -15,7 +15,7 @@ from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.ranker import Ranker
 from tmmsb_spark.recipients.recommender import score
 from tmmsb_spark.recipients.training import backtest as backtests
-from tmmsb_spark.recipients.training import digest
+from tmmsb_spark.recipients.training import digest, renewal
 from tmmsb_spark.recipients.training.timeline import Clock
 
 
@@ -91,7 +91,7 @@ def test_a_large_log_keeps_the_latest_mail_within_its_budget(monkeypatch):
     assert 500 < len(history) + len(history.recipients) < 2000
     latest = found.earlier.take(np.arange(MESSAGES - 30, MESSAGES))
     assert set(latest.hashes()) <= set(history.hashes())
-    plan = backtests.Plan.of(Activity.of(found.earlier, PEOPLE), is_small=False)
+    plan = backtests.BacktestPlan.of(Activity.of(found.earlier, PEOPLE), is_small=False)
     assert 0 < plan.is_tested.sum() < PEOPLE / 2 and tested.network() is not None
 
 
@@ -115,6 +115,27 @@ def test_degenerate_logs(messages, times):
     ordinary = found.ordinary_mail()
     assert (ordinary is None) == (len(block) == 1)
     assert ordinary is None or np.isfinite(ordinary.calibration(found.network()).coefficients).all()
+
+
+@pytest.mark.parametrize(
+    "messages, days, changes, is_current",
+    [
+        (3100, 2, {}, True),
+        (3200, 2, {}, False),
+        (2800, 0, {}, False),
+        (3000, 3, {}, False),
+        (3000, -1, {}, False),
+        (3000, np.nan, {}, False),
+        (3000, 0, {"format": 1}, False),
+        (3000, 0, {"trained_on": None}, False),
+    ],
+)
+def test_training_stays_current_for_a_little_later_mail(messages, days, changes, is_current):
+    mail = threaded(3200)
+    then, now = (Activity.of(mail.take(np.arange(n)), PEOPLE) for n in (3000, messages))
+    entry = {"format": tables.FORMAT, "horizon_days": 25, "trained_on": renewal.extent(then, 0.0)}
+    earlier = replace(office().model, info={"recipients": entry | changes})
+    assert renewal.is_current(earlier, now, days * 86_400) == is_current
 
 
 def test_places_ignore_stray_dates_and_spread_ties():

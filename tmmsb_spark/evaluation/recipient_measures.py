@@ -52,7 +52,7 @@ class RecipientTasks:
     def run(self, messages: Drafts, bits: np.ndarray) -> Sums:
         """Everyone must be known. ``bits`` make the random draws."""
         draws = uniform(bits, 1)
-        spoilt = self._with_wrong_recipients(messages, draws)
+        spoilt = with_wrong_recipients(messages, self.counts, draws)
         judged = self._scores(spoilt)
         some = messages.take(np.flatnonzero(uniform(bits, 2) < self.sender_only_share))
         sums: Sums = {
@@ -99,23 +99,6 @@ class RecipientTasks:
         for ranks in self._ranks(replace(messages, block=short), targets):
             reciprocal += 1 / ranks[:, 0]
         return np.r_[len(block), reciprocal]
-
-    def _with_wrong_recipients(self, messages: Drafts, draws: np.ndarray) -> Drafts:
-        """Those that suit the task, each with a past contact of its sender as last recipient."""
-        block, counts = messages.block, self.counts
-        fewest, most = _WRONG_SIZES
-        chosen, intruders = [], []
-        for row in np.flatnonzero((block.sizes >= fewest) & (block.sizes <= most)).tolist():
-            sender = block.senders[row]
-            contacts = counts.indices[counts.indptr[sender] : counts.indptr[sender + 1]]
-            others = np.setdiff1d(contacts, _recipients(block, row), assume_unique=True)
-            if len(others):
-                chosen.append(row)
-                intruders.append(others[int(draws[row] * len(others))])
-        messages = messages.take(np.array(chosen, int))
-        clean = messages.block
-        recipients = np.insert(clean.recipients, clean.starts[1:], intruders)
-        return replace(messages, block=Block.from_sizes(clean.senders, clean.sizes + 1, recipients))
 
     def _wrong(self, spoilt: Drafts, judged: list[Scores]) -> np.ndarray:
         if not len(spoilt):
@@ -168,19 +151,16 @@ class RecipientTasks:
         shape, tables = (len(drafts), people), {"past_counts": self.counts[drafts.block.senders]}
         for method, each in zip(("blend", "blend_live"), _frozen_and_live(drafts), strict=True):
             found = self.ranker.suggest(each, _TOP)
-            places = ragged.spans(0 * found.sizes, found.sizes)[1]
+            places = ragged.positions(0 * found.sizes, found.sizes)
             entries = 1.0 + _TOP - places, found.people, ragged.starts_of(found.sizes)
             tables[method] = sparse.csr_array(entries, shape=shape)
 
         votes = []
         for windows in self._rule.windows(drafts):
             cells = [np.zeros((3, 0))]
-            for window in windows:
-                voted, tally = rule_votes(window)
+            for run, voted, tally in rule_votes(windows):
                 rows, columns = np.nonzero(tally)
-                cells.append(
-                    np.array([tally[rows, columns], rows + window.rows.start, voted[columns]])
-                )
+                cells.append(np.array([tally[rows, columns], rows + run.start, voted[columns]]))
             values, *where = np.hstack(cells)
             votes.append(sparse.csr_array((values, tuple(np.array(where, int))), shape=shape))
         rule_live = votes[LIVE] + _STORED_WEIGHT * votes[STORED]
@@ -196,6 +176,24 @@ class RecipientTasks:
     @property
     def has_stored_mail(self) -> bool:
         return len(self._rule.history.messages) > 0
+
+
+def with_wrong_recipients(messages: Drafts, counts: sparse.csr_array, draws: np.ndarray) -> Drafts:
+    """Those that suit the task, each with a past contact of its sender as last recipient."""
+    block = messages.block
+    fewest, most = _WRONG_SIZES
+    chosen, intruders = [], []
+    for row in np.flatnonzero((block.sizes >= fewest) & (block.sizes <= most)).tolist():
+        sender = block.senders[row]
+        contacts = counts.indices[counts.indptr[sender] : counts.indptr[sender + 1]]
+        others = np.setdiff1d(contacts, _recipients(block, row), assume_unique=True)
+        if len(others):
+            chosen.append(row)
+            intruders.append(others[int(draws[row] * len(others))])
+    messages = messages.take(np.array(chosen, int))
+    clean = messages.block
+    recipients = np.insert(clean.recipients, clean.starts[1:], intruders)
+    return replace(messages, block=Block.from_sizes(clean.senders, clean.sizes + 1, recipients))
 
 
 def among_known(messages: Block, known: int) -> np.ndarray:

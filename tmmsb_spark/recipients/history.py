@@ -6,9 +6,40 @@ from functools import cached_property
 
 import numpy as np
 
-from tmmsb_spark.inference.block import Block, scramble
+from tmmsb_spark.inference.block import Block, scrambled_ids
+from tmmsb_spark.recipients.ragged import pair_keys
 
 MOST_RECIPIENTS = 500  # a larger message is not remembered
+
+
+@dataclass(frozen=True)
+class Mailboxes:
+    """Every person's mailbox, one after another. A *position* is a place in that one list."""
+
+    starts: np.ndarray  # by person
+    rows: np.ndarray  # by position: the message
+    writers: np.ndarray  # by message
+
+    def bounds(self, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each mailbox starts and ends. Anyone beyond the last person has an empty one."""
+        return self.starts.take(people, mode="clip"), self.starts.take(people + 1, mode="clip")
+
+    def before(self, people: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Where each mailbox ends if only the messages before that row count."""
+        return self._keys.searchsorted(pair_keys(people, rows))
+
+    @cached_property
+    def sent(self) -> np.ndarray:
+        """The positions of the messages that a mailbox's owner wrote."""
+        return np.flatnonzero(self.writers.take(self.rows) == self._owners)
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return pair_keys(self._owners, self.rows)
+
+    @property
+    def _owners(self) -> np.ndarray:
+        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
 
 
 @dataclass(frozen=True)
@@ -25,16 +56,9 @@ class History:
     def empty(cls) -> "History":
         return cls(Block.from_lists([]))
 
-    def mailbox(self, person: int) -> np.ndarray:
-        """The rows that this person wrote or received, in order."""
-        starts, rows = self._mailboxes
-        if person + 1 >= len(starts):
-            return rows[:0]
-        return rows[starts[person] : starts[person + 1]]
-
     def has_mail(self, people: np.ndarray) -> np.ndarray:
-        starts = self._mailboxes[0]
-        return starts.take(people + 1, mode="clip") > starts.take(people, mode="clip")
+        starts, ends = self.mailboxes.bounds(people)
+        return ends > starts
 
     @cached_property
     def circles(self) -> Block:
@@ -46,12 +70,7 @@ class History:
     @cached_property
     def circle_keys(self) -> np.ndarray:
         """64 bits for each message, equal for equal circles."""
-        members = self.circles.recipients
-        if len(members) > self.people:
-            codes = scramble(np.arange(1, self.people + 1))[members]
-        else:
-            codes = scramble(members + 1)
-        return np.add.reduceat(codes, self.circles.starts[:-1])
+        return np.add.reduceat(scrambled_ids(self.circles.recipients), self.circles.starts[:-1])
 
     @cached_property
     def people(self) -> int:
@@ -59,9 +78,9 @@ class History:
         return int(self.circles.recipients.max(initial=0)) + 1
 
     @cached_property
-    def _mailboxes(self) -> tuple[np.ndarray, np.ndarray]:
+    def mailboxes(self) -> Mailboxes:
         by_person = self.circles.recipient_matrix(self.people, np.int8).tocsc()
-        return by_person.indptr, by_person.indices
+        return Mailboxes(by_person.indptr, by_person.indices, self.messages.senders)
 
 
 @dataclass(frozen=True)

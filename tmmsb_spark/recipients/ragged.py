@@ -7,10 +7,15 @@ def starts_of(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
+def positions(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Every position in the spans that begin at ``firsts``."""
+    starts = starts_of(sizes)
+    return np.repeat(firsts - starts[:-1], sizes) + np.arange(starts[-1])
+
+
 def spans(firsts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every position in these spans, and before it the number of the span that it is in."""
-    which = np.repeat(np.arange(len(sizes)), sizes)
-    return which, (firsts - starts_of(sizes)[:-1])[which] + np.arange(len(which))
+    """For each of the ``positions``, the number of its span; and the positions."""
+    return np.repeat(np.arange(len(sizes)), sizes), positions(firsts, sizes)
 
 
 def entries(starts: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,8 +40,8 @@ def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The position of each wanted key among sorted ``keys``, or -1."""
     if not len(keys):
         return np.full(len(wanted), -1)
-    positions = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    return np.where(keys[positions] == wanted, positions, -1)
+    nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[nearest] == wanted, nearest, -1)
 
 
 def descending(lists: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -49,7 +54,7 @@ def largest(lists: np.ndarray, values: np.ndarray, most: int) -> np.ndarray:
     """The positions of each list's ``most`` largest values, in ``descending`` order."""
     order = descending(lists, values)
     sizes = np.bincount(lists)
-    return order[spans(starts_of(sizes)[:-1], np.minimum(sizes, most))[1]]
+    return order[positions(starts_of(sizes)[:-1], np.minimum(sizes, most))]
 
 
 def pair_keys(lists: np.ndarray, items: np.ndarray) -> np.ndarray:

@@ -9,24 +9,28 @@ import numpy as np
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import ragged
+from tmmsb_spark.recipients.companions import companions, shares_of
 from tmmsb_spark.recipients.groups import NEWCOMER_QUANTILE, GroupChances
 from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.recipients.votes import Vote, count_votes, rule_votes
-from tmmsb_spark.recipients.windows import Window, live_windows, stored_windows
+from tmmsb_spark.recipients.windows import Windows, live_windows, stored_windows
 
 STORED, LIVE = 0, 1  # the two windows, as an axis of the votes
-FEATURES = 7 + 2 * len(Vote)
+FEATURES = 8 + 2 * len(Vote)
 CONTACT_SLIP = 4  # assumed: autocomplete offers the people whom the sender has written to
 CANDIDATE_FLOOR = 0.002  # see ``rule_votes``
 
-_SPARE = 20  # candidates from the groups and from each window, beyond the number of suggestions
+_SPARE = 20  # candidates from each source, beyond the number of suggestions
 _USUAL_TOP = 10  # shorter lists have the same candidates, and so the same scores
 _CHUNK = 1024  # drafts whose features are held at once
+_NETWORK_ROWS = 512  # their hidden units stay in the processor's cache
+_THIN = 10.0  # of live mail by its SLOW weights, about 30 messages: below it, companions count
+_COMPANIONS = 2  # their column of the features
 _FAINT = 0.01  # a vote well below this is as good as none
 _HALF_LIVES = np.array([0.15, 0.03])  # of a person's activity, as shares of the stored messages
 _RULE_SHARE = 0.1  # of the odds, before any training
-_WINDOW_WEIGHTS = np.array([0.25, 1], np.float32)  # of STORED and LIVE votes in that share
+_STORED_SHARE = 0.25  # what a stored vote counts in that share, beside a live one
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Suggested:
     people: np.ndarray
     chances: np.ndarray
     votes: np.ndarray  # people × windows × Vote
+    is_companion: np.ndarray  # of the draft's recipients, where that counted
 
 
 @dataclass(frozen=True)
@@ -76,14 +81,15 @@ class Ranker:
             is_stranger = self.is_stranger(votes, block.recipients)
             rarity = rarity_of(log_odds, is_stranger, block.starts)
             if self.network is not None:
-                log_odds[votes[:, :, Vote.SENT_SLOW].any(axis=1)] -= np.log(CONTACT_SLIP)
+                is_contact = votes[:, STORED, Vote.SENT_SLOW] + votes[:, LIVE, Vote.SENT_SLOW] > 0
+                log_odds[is_contact] -= np.log(CONTACT_SLIP)
             positions, strangers = lowest(block, log_odds), lowest(block, ~is_stranger)
             first = messages.block.starts[rows.start]
             strangers = np.where(is_stranger[strangers], first + strangers, -1)
             parts.append((first + positions, rarity, traits, votes[positions], strangers))
         return Judged(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def windows(self, drafts: Drafts) -> tuple[Iterator[Window], Iterator[Window]]:
+    def windows(self, drafts: Drafts) -> tuple[Iterator[Windows], Iterator[Windows]]:
         """STORED, then LIVE."""
         return stored_windows(self.history, drafts.block), live_windows(drafts)
 
@@ -120,20 +126,36 @@ class Ranker:
         The last trait is whether the live window is empty.
         """
         known = self.groups.as_known(messages)
-        by_groups = self.groups.chance(self.groups.weights(known, leave_out=True), known.recipients)
-        given = messages.sizes[messages.rows] - 1
+        weights = self.groups.weights(known, leave_out=True)
+        by_groups = self.groups.chance(weights, known.recipients)
+        features = self.features(messages, messages.rows, messages.recipients, votes, by_groups, 1)
         of_sender = votes[messages.starts[:-1]]
         habits = _scaled(of_sender[:, :, Vote.ALL_MAIL :]).reshape(len(messages), -1)
         traits = np.column_stack([self.groups.traits(known), habits, _is_frozen(of_sender)])
-        return self.features(votes, by_groups, messages.recipients, given), traits
+        return features, traits
 
     def features(
-        self, votes: np.ndarray, by_groups: np.ndarray, people: np.ndarray, given: np.ndarray
+        self,
+        drafts: Block,
+        rows: np.ndarray,
+        people: np.ndarray,
+        votes: np.ndarray,
+        by_groups: np.ndarray,
+        left_out: int = 0,
     ) -> np.ndarray:
-        """Pairs × FEATURES. ``given`` counts the recipients who are on each draft already."""
+        """Pairs × FEATURES. ``left_out`` is 1 where the people are the drafts' own recipients."""
+        given = drafts.sizes[rows] - left_out
+        # Beside much live mail, companions add little and would double the cost of a message.
+        thin = np.flatnonzero(votes[:, LIVE, Vote.ALL_MAIL] < _THIN)
+        by_companions = np.zeros(len(rows), np.float32)
+        if len(thin):
+            chosen, places = np.unique(rows[thin], return_inverse=True)
+            table = companions(self.history, drafts.take(chosen))
+            by_companions[thin] = shares_of(table, places, people[thin])
         columns = [
             np.log(_untrained_odds(votes, by_groups)),
             np.log(by_groups),
+            _scaled(5 * by_companions),
             given == 0,
             np.log1p(np.minimum(given, 100), dtype=np.float32),
             _is_frozen(votes),
@@ -144,29 +166,33 @@ class Ranker:
 
     def _suggest(self, drafts: Drafts, top: int) -> tuple[np.ndarray, ...]:
         block, groups = drafts.block, self.groups
-        rows, people = self._candidates(drafts, max(top, _USUAL_TOP) + _SPARE)
+        rows, people = self.candidates(drafts, max(top, _USUAL_TOP) + _SPARE)
         votes = self.votes(drafts, rows, people)
         by_groups = groups.chance(groups.weights(groups.as_known(block))[rows], people)
-        features = self.features(votes, by_groups, people, block.sizes[rows])
+        features = self.features(block, rows, people, votes, by_groups)
+        is_companion = features[:, _COMPANIONS] > 0
         chances = np.exp(log_odds_of(self.network, features))
         if self.network is not None:
             chances /= 1 + chances
-            chances /= _chance_of_anyone(rows, chances, by_groups, votes)[rows]
+            has_votes = is_companion | votes[:, :, Vote.ANY_SLOW].any(axis=1)
+            chances /= _chance_of_anyone(rows, chances, by_groups, ~has_votes)[rows]
         best = ragged.largest(rows, chances, top)
         sizes = np.bincount(rows[best], minlength=len(block))
-        return sizes, people[best], chances[best], votes[best]
+        return sizes, people[best], chances[best], votes[best], is_companion[best]
 
-    def _candidates(self, drafts: Drafts, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """(draft, person): the favourites of the groups and of each window."""
+    def candidates(self, drafts: Drafts, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """(draft, person): the favourites of the groups, of the recipients and of each window."""
         favourites = self.groups.likeliest(self.groups.as_known(drafts.block), most)[0]
         keys = [ragged.pair_keys(np.arange(len(drafts))[:, None], favourites).ravel()]
-        for window in chain(*self.windows(drafts)):
-            people, tally = rule_votes(window, CANDIDATE_FLOOR)
+        company = companions(self.history, drafts.block).sorted_indices().tocoo()
+        leading = ragged.largest(company.row, company.data, most)
+        keys.append(ragged.pair_keys(company.row[leading], company.col[leading]))
+        for run, people, tally in rule_votes(chain(*self.windows(drafts)), CANDIDATE_FLOOR):
             is_leading = tally > 0
             if len(people) > most:  # those who tie with the last stay too
                 is_leading &= tally >= np.partition(tally, -most, axis=1)[:, -most, None]
             rows, columns = np.nonzero(is_leading)
-            keys.append(ragged.pair_keys(rows + window.rows.start, people[columns]))
+            keys.append(ragged.pair_keys(rows + run.start, people[columns]))
         return not_on(drafts.block, ragged.distinct(np.concatenate(keys)))
 
     @cached_property
@@ -185,8 +211,12 @@ def log_odds_of(network: Network | None, features: np.ndarray) -> np.ndarray:
     """That each person is missing from their draft."""
     if network is None:
         return features[:, 0].copy()
-    # In double precision, so that equal features give equal odds wherever their rows stand.
-    return np.clip(network.log_odds(features.astype(np.float64)), -60, 60).astype(np.float32)
+    log_odds = np.empty(len(features), np.float32)
+    for first in range(0, len(features), _NETWORK_ROWS):
+        rows = slice(first, first + _NETWORK_ROWS)
+        # In double precision, so that equal features give equal odds wherever their rows stand.
+        log_odds[rows] = network.log_odds(features[rows].astype(np.float64))
+    return np.clip(log_odds, -60, 60)
 
 
 def rarity_of(log_odds: np.ndarray, is_stranger: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -209,13 +239,12 @@ def lowest(messages: Block, values: np.ndarray) -> np.ndarray:
 
 
 def _chance_of_anyone(
-    rows: np.ndarray, chances: np.ndarray, by_groups: np.ndarray, votes: np.ndarray
+    rows: np.ndarray, chances: np.ndarray, by_groups: np.ndarray, has_no_votes: np.ndarray
 ) -> np.ndarray:
     """By draft: the sum of the candidates' chances, and an estimate of everyone else's.
 
     The others have their chance by the groups, times the lift of the candidates without votes.
     """
-    has_no_votes = ~votes[:, :, Vote.ANY_SLOW].any(axis=1)
     expected = np.maximum(np.bincount(rows, by_groups * has_no_votes), 1e-30)
     lift = np.bincount(rows, chances * has_no_votes) / expected
     others = np.maximum(1 - np.bincount(rows, by_groups), 0)
@@ -224,8 +253,10 @@ def _chance_of_anyone(
 
 def _untrained_odds(votes: np.ndarray, by_groups: np.ndarray) -> np.ndarray:
     """The groups' chance, mixed with the person's share of the votes of similar messages."""
-    in_favour = (votes[:, :, Vote.ALIKE] * _WINDOW_WEIGHTS).sum(axis=1)
-    against = (votes[:, :, Vote.AGAINST_ALIKE] * _WINDOW_WEIGHTS).sum(axis=1)
+    in_favour = votes[:, LIVE, Vote.ALIKE] + _STORED_SHARE * votes[:, STORED, Vote.ALIKE]
+    against = (
+        votes[:, LIVE, Vote.AGAINST_ALIKE] + _STORED_SHARE * votes[:, STORED, Vote.AGAINST_ALIKE]
+    )
     share = in_favour / (in_favour + against + 0.1)
     return (1 - _RULE_SHARE) * by_groups + _RULE_SHARE * share
 

@@ -49,12 +49,17 @@ def alarm_text(reason: int, least_expected: str) -> str:
     return f"{least_expected} {ALARM_REASONS[reason]}" if reason else NOTHING_UNUSUAL
 
 
-def suggestion_text(votes: np.ndarray, given: Sequence[str], role: int, lift: float) -> str:
+def suggestion_text(
+    votes: np.ndarray, is_companion: bool, given: Sequence[str], role: int, lift: float
+) -> str:
     """For one suggested person, whom ``role`` writes to at ``lift`` times the usual rate."""
     both, reasons = votes.sum(axis=0), []
     if given and both[Vote.SHARED]:
         some = "just these people" if both[Vote.SAME] else "some of these people"
         reasons.append(f"on earlier messages with {given[0] if len(given) == 1 else some}")
+    elif is_companion:
+        whom = given[0] if len(given) == 1 else "some of these people"
+        reasons.append(f"on other people's messages with {whom}")
     if both[Vote.SENT_SLOW]:
         reasons.append("the sender has written to them")
     elif both[Vote.ANY_SLOW]:

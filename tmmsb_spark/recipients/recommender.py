@@ -42,9 +42,8 @@ def suggest(ranker: AnyRanker, drafts: Drafts, top: int) -> Suggested:
     order = drafts.by_sender()
     found, places = ranker.suggest(drafts.take(order), top), np.argsort(order)
     listed = ragged.entries(ragged.starts_of(found.sizes), places)[1]
-    return Suggested(
-        found.sizes[places], found.people[listed], found.chances[listed], found.votes[listed]
-    )
+    by_person = found.people, found.chances, found.votes, found.is_companion
+    return Suggested(found.sizes[places], *(values[listed] for values in by_person))
 
 
 def score(ranker: AnyRanker, calibration: Calibration, messages: Drafts) -> Scores:

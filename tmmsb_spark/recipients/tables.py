@@ -39,9 +39,12 @@ def history_file(messages: Block) -> bytes:
     return as_parquet(pa.table(columns))
 
 
-def write_ranker(folder: Location, history: bytes, network: Network) -> None:
+def write_history(folder: Location, history: bytes) -> None:
     (folder / "history").make_folder()
     (folder / "history" / "part-00000.parquet").write_bytes(history)
+
+
+def write_network(folder: Location, network: Network) -> None:
     write_numbers(folder / "network", asdict(network))
 
 

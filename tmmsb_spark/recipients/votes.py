@@ -5,22 +5,24 @@ with that person added. It votes *against* everyone else, by how well it resembl
 Resemblance is the Jaccard overlap J of the two sets of people, the sender included.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum, auto
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import ragged
-from tmmsb_spark.recipients.windows import FAST, SENT_FAST, SENT_SLOW, SLOW, Window, round_exactly
+from tmmsb_spark.recipients.windows import FAST, SENT_SLOW, SLOW, Windows, round_exactly
 
 
 class Vote(IntEnum):
     """The columns of ``count_votes``."""
 
-    ANY_SLOW = 0  # these four are the window's fades, whatever the draft
+    ANY_SLOW = 0  # these three are the window's fades, whatever the draft
     ANY_FAST = auto()
     SENT_SLOW = auto()
-    SENT_FAST = auto()
     SHARED = auto()  # by the share of the draft's recipients who are in the circle
     ALIKE = auto()  # J⁴
     ALIKE_SENT = auto()
@@ -33,65 +35,96 @@ class Vote(IntEnum):
     ALL_SENT = auto()
 
 
-_AGAINST = slice(Vote.AGAINST_ALIKE, Vote.ALL_MAIL)
-_KERNELS = _AGAINST.stop
+_AGAINST, _KERNELS = Vote.AGAINST_ALIKE, Vote.ALL_MAIL  # where the columns of each kind begin
+_TOTALLED = *range(_AGAINST, _KERNELS), Vote.ANY_SLOW, Vote.SENT_SLOW  # for the last five
+_CELLS_AT_ONCE = 8192  # their kernels stay in the processor's cache
+
+
+class Tally(NamedTuple):
+    """The votes of one run's circles by the plain rule."""
+
+    rows: slice  # of all the drafts
+    people: np.ndarray  # everyone in the circles, sorted
+    votes: np.ndarray  # drafts × those people
 
 
 def count_votes(
-    windows: Iterable[Window], rows: np.ndarray, people: np.ndarray, leave_out: bool = False
+    batches: Iterable[Windows], rows: np.ndarray, people: np.ndarray, leave_out: bool = False
 ) -> np.ndarray:
     """Pairs × Vote, for pairs of a draft and a person, sorted by draft.
 
     With ``leave_out`` the pairs are the drafts' own recipients, each judged as if not yet added.
     """
-    drafts = int(rows.max(initial=-1)) + 1
-    sums = np.zeros((len(rows), _KERNELS), np.float32)
-    totals = np.zeros((drafts, _KERNELS), np.float32)
-    starts = np.searchsorted(rows, np.arange(drafts + 1)).tolist()
-    for window in windows:
-        own = starts[window.rows.start : window.rows.stop + 1]
-        if len(own) < 2:
-            continue
-        asked, listed = people[own[0] : own[-1]], window.drafts.recipients
-        presence, places = window.presence(asked if leave_out else np.concatenate([asked, listed]))
-        shared = _shared(window, presence, places[len(places) - len(listed) :])
-        kernels = _kernels(window, shared, leave_out)
-        totals[window.rows] = (kernels @ np.ones(len(window.sizes), np.float32)).T[: len(own) - 1]
-
-        # One small product a draft: its people × circles, times circles × kernels.
-        in_circles = presence.take(places[: len(asked)], axis=0)
-        for weights, first, end in zip(kernels.transpose(1, 2, 0), own, own[1:], strict=False):
-            np.matmul(in_circles[first - own[0] : end - own[0]], weights, out=sums[first:end])
-
-    totals = totals.take(rows, axis=0)
-    sums[:, _AGAINST] = np.maximum(totals[:, _AGAINST] - sums[:, _AGAINST], 0)
-    return np.hstack([sums, totals[:, [Vote.ANY_SLOW, Vote.SENT_SLOW]]])
+    votes = np.zeros((len(rows), len(Vote)), np.float32)
+    for windows in batches:
+        pairs = slice(*rows.searchsorted([windows.rows.start, windows.rows.stop]))
+        drafts = rows[pairs] - windows.rows.start
+        presence = windows.presence(drafts, people[pairs])
+        shared = _shared(presence if leave_out else _listed(windows))
+        kernels, totals = _kernels(windows, shared, leave_out)
+        own = votes[pairs]
+        own[:, :_KERNELS] = presence @ kernels
+        # The votes against a person are those of all circles, less those that hold the person.
+        own[:, _AGAINST:] = np.maximum(totals.take(drafts, axis=0) - own[:, _AGAINST:], 0)
+    return votes
 
 
-def rule_votes(window: Window, floor: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """The window's people, and drafts × their votes by the plain rule: J⁴ / √age.
+def rule_votes(batches: Iterable[Windows], floor: float = 0.0) -> Iterator[Tally]:
+    """By the plain rule: J⁴ / √age. Those who are on a draft get no votes for it.
 
     ``floor`` is added to J⁴, so that frequent contacts get votes whatever the draft.
-    Those who are on a draft get no votes for it.
     """
-    drafts = window.drafts
-    shared = _shared(window, *window.presence(drafts.recipients))
-    given = drafts.sizes[:, None].astype(np.float32)
-    overlap = (shared + 1) / (given + window.sizes.astype(np.float32) - shared)
-    # In double precision, as the order of a sum differs with the run and ties must stay ties.
-    weights = (_fourth_power(overlap) + floor) * window.faded[SLOW].astype(np.float64)
-    people, votes = window.tally(weights)
-    columns = ragged.find(people, drafts.recipients)
-    votes[drafts.rows[columns >= 0], columns[columns >= 0]] = 0
+    for windows in batches:
+        shared = _shared(_listed(windows))
+        given, sizes = _sizes(windows)
+        overlap = (shared + 1) / (given + sizes - shared)
+        # In double precision, as the order of a sum differs with the run and ties must stay ties.
+        weights = (_fourth_power(overlap) + floor) * windows.faded()[SLOW].astype(np.float64)
+        draft_starts = windows.runs.searchsorted(np.arange(windows.runs[-1] + 2)).tolist()
+        circle_starts = windows.circle_starts.tolist()
+        for run in np.flatnonzero(np.diff(circle_starts)).tolist():
+            first, end = draft_starts[run : run + 2]
+            drafts = windows.drafts.sliced(slice(first, end))
+            circles = windows.circles.sliced(slice(*circle_starts[run : run + 2]))
+            own = weights[windows.cell_starts[first] : windows.cell_starts[end]]
+            rows = slice(windows.rows.start + first, windows.rows.start + end)
+            yield Tally(rows, *_tally(drafts, circles, own.reshape(len(drafts), -1)))
+
+
+def _tally(drafts: Block, circles: Block, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``people`` and ``votes`` of a Tally, from drafts × circles."""
+    people, columns = np.unique(circles.recipients, return_inverse=True)
+    entries = np.ones(len(columns)), columns, circles.starts
+    members = sparse.csc_array(entries, shape=(len(people), len(circles)))
+    votes = np.ascontiguousarray((members @ weights.T).T, np.float32)
+    listed = ragged.find(people, drafts.recipients)
+    votes[drafts.rows[listed >= 0], listed[listed >= 0]] = 0
     votes[:, people.searchsorted(drafts.senders[0])] = 0
-    return people, votes.astype(np.float32)
+    return people, votes
 
 
-def _kernels(window: Window, shared: np.ndarray, leave_out: bool) -> np.ndarray:
-    """Kernels × drafts × circles. ``shared`` counts a draft's recipients in each circle."""
-    starts, faded = window.drafts.starts, window.faded
-    given = (starts[1:] - starts[:-1] - leave_out).astype(np.float32)[:, None]
-    union = given + window.sizes.astype(np.float32) - shared
+def _kernels(
+    windows: Windows, shared: np.ndarray, leave_out: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cells × kernels; and by draft, the sums of the _TOTALLED ones over all its cells."""
+    faded, (given, sizes) = windows.faded(), _sizes(windows)
+    given -= leave_out
+    kernels = np.empty((len(shared), _KERNELS), np.float32)
+    totalled = np.zeros((len(_TOTALLED), len(shared) + 1), np.float32)
+    for first in range(0, len(shared), _CELLS_AT_ONCE):
+        cells = slice(first, min(first + _CELLS_AT_ONCE, len(shared)))
+        some = _resembling(faded[:, cells], shared[cells], given[cells], sizes[cells], leave_out)
+        kernels[cells] = some.T
+        totalled[:, cells] = some.take(_TOTALLED, axis=0)
+    totals = np.add.reduceat(totalled, windows.cell_starts[:-1], axis=1) * (windows.widths > 0)
+    return kernels, np.ascontiguousarray(totals.T)
+
+
+def _resembling(
+    faded: np.ndarray, shared: np.ndarray, given: np.ndarray, sizes: np.ndarray, leave_out: bool
+) -> np.ndarray:
+    """Kernels × cells: each fade, times a measure of how the circle resembles the draft."""
+    union = given + sizes - shared
     # For a circle that holds the person: its overlap with the draft and that person.
     overlap = (shared + 1) / (union + 1) if leave_out else (shared + 2) / union
     np.minimum(overlap, 1, out=overlap)
@@ -100,8 +133,8 @@ def _kernels(window: Window, shared: np.ndarray, leave_out: bool) -> np.ndarray:
     overlap_without = np.minimum((shared + 1) / union, 1)
     alike_without = _fourth_power(overlap_without)
 
-    kernels = np.empty((_KERNELS, *shared.shape), np.float32)
-    kernels[: SENT_FAST + 1] = faded
+    kernels = np.empty((_KERNELS, len(shared)), np.float32)
+    kernels[: Vote.SHARED] = faded
     for vote, fade, resemblance in (
         (Vote.SHARED, SLOW, (shared - leave_out) / np.maximum(given, 1)),
         (Vote.ALIKE, SLOW, alike),
@@ -113,16 +146,24 @@ def _kernels(window: Window, shared: np.ndarray, leave_out: bool) -> np.ndarray:
         (Vote.AGAINST_SAME, SLOW, overlap_without == 1),
     ):
         np.multiply(faded[fade], resemblance, out=kernels[vote])
-    round_exactly(kernels[SENT_FAST + 1 :])
+    round_exactly(kernels[Vote.SHARED :])
     return kernels
 
 
-def _shared(window: Window, presence: np.ndarray, listed: np.ndarray) -> np.ndarray:
-    """Drafts × circles: how many of the draft's recipients, rows ``listed``, are in the circle."""
-    starts = window.drafts.starts
-    recipients = np.zeros((len(starts) - 1, len(presence)), np.float32)
-    recipients[np.arange(len(recipients)).repeat(starts[1:] - starts[:-1]), listed] = 1
-    return recipients @ presence
+def _listed(windows: Windows) -> sparse.csr_array:
+    """The presence of the drafts' own recipients."""
+    return windows.presence(windows.drafts.rows, windows.drafts.recipients)
+
+
+def _shared(listed: sparse.csr_array) -> np.ndarray:
+    """By cell: how many of the draft's recipients are in the circle."""
+    return listed.T @ np.ones(listed.shape[0], np.float32)
+
+
+def _sizes(windows: Windows) -> tuple[np.ndarray, np.ndarray]:
+    """By cell: the draft's recipients, and the circle's members."""
+    given = windows.drafts.sizes.astype(np.float32).repeat(windows.widths)
+    return given, windows.circles.sizes.astype(np.float32).take(windows.cell_circles)
 
 
 def _fourth_power(values: np.ndarray) -> np.ndarray:

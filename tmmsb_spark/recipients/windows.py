@@ -3,10 +3,15 @@
 A draft has two *windows*: the end of its sender's mailbox in the history that the model stored,
 and the end of it in the live history, the mail since then. Age is counted in messages of the
 mailbox, never by the clock, so a draft needs no time of its own.
+
+Most windows are too small to repay a call to NumPy, so those of many drafts lie in flat arrays.
+Drafts of one sender that see much the same mail form a *run*, which shares one list of distinct
+circles. A *cell* is a draft and one circle of its run.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -19,165 +24,227 @@ LIVE_WINDOW = 256  # messages
 STORED_WINDOW = 512  # distinct messages
 STORED_SENT = 256  # the sender's own stay in the window, however much they have received since
 
-# The ways in which a message fades. The last two count only what the sender wrote.
-SLOW, FAST, SENT_SLOW, SENT_FAST = range(4)
+# The ways in which a message fades. The last counts only what the sender wrote.
+SLOW, FAST, SENT_SLOW = range(3)
 
 _MOST_COPIES = 100  # of one stored message that count
 _ROUNDER = np.float32(2**11)
-# A run of one sender's drafts shares one window's arrays, up to these sizes.
-_RUN_DRAFTS = 64
-_RUN_RECIPIENTS = 1024
-_RUN_MESSAGES = 384  # that arrive between its first draft and its last
+_RUN_MESSAGES = 64  # that arrive between the first draft of a run and its last
+_BATCH_DRAFTS = 512
+_BATCH_ADDRESSES = 10_000_000  # in the windows of a batch, counted for each draft
+_RUN_BITS, _CIRCLE_BITS = 10, 21  # hold the number of any run, and of any circle, of a batch
 
 
-@dataclass(frozen=True)
-class Window:
-    """The distinct circles that a run of one sender's drafts draws on."""
+class Windows(ABC):
+    """The windows of a batch of drafts, which are ``rows`` of all the drafts.
 
-    rows: slice  # of all the drafts
+    ``runs`` has each draft's run. ``messages`` are the rows of ``history`` that the runs see, and
+    ``message_runs`` says which run sees each.
+    """
+
+    history: History
+    rows: slice
     drafts: Block
-    faded: np.ndarray  # fades × drafts × circles, or × 1 × where all drafts have the same
-    sizes: np.ndarray  # of the circles
-    members: np.ndarray  # of one circle after another
-    scratch: np.ndarray  # a zero for each id, and left so: a quicker look-up than a search
+    runs: np.ndarray
+    messages: np.ndarray
+    message_runs: np.ndarray
 
-    def presence(self, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A table with 1 where a person is in a circle, and each of ``people``'s row in it."""
-        scratch, circles = self.scratch, len(self.sizes)
-        people = np.minimum(people, len(scratch) - 1, dtype=np.intp)  # the last id is in none
-        distinct = self._distinct(people)
-        scratch[distinct] = np.arange(1, len(distinct) + 1)  # row 0 takes everyone else
-        cells, rows = scratch[self.members], scratch[people]
-        scratch[distinct] = 0
-        cells *= circles
-        cells += np.arange(circles).repeat(self.sizes)
-        table = np.zeros((len(distinct) + 1) * circles, np.float32)
-        table[cells] = 1
-        return table.reshape(-1, circles), rows
+    @abstractmethod
+    def faded(self) -> np.ndarray:
+        """Fades × cells: the weights of the circle's messages that the draft sees, added up."""
 
-    def tally(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Everyone in the circles, sorted; and drafts × those people, from drafts × circles."""
-        people = np.sort(self._distinct(self.members))
-        self.scratch[people] = np.arange(len(people))
-        columns = self.scratch[self.members]
-        self.scratch[people] = 0
-        entries = np.ones(len(columns), np.float32), columns, ragged.starts_of(self.sizes)
-        members = sparse.csc_array(entries, shape=(len(people), len(self.sizes)))
-        return people, np.ascontiguousarray((members @ weights.T).T)
+    @property
+    def addresses(self) -> float:
+        """An upper bound on the size of any array here."""
+        starts = self.history.circles.starts
+        sizes = starts[self.messages + 1] - starts[self.messages]
+        return float(sizes @ np.bincount(self.runs).astype(float)[self.message_runs])
 
-    def _distinct(self, people: np.ndarray) -> np.ndarray:
-        """Leaves their cells of ``scratch`` for the caller to clear."""
-        entries = np.arange(len(people))
-        self.scratch[people] = entries
-        return people[self.scratch[people] == entries]
+    @cached_property
+    def circles(self) -> Block:
+        """The members of each run's distinct circles, run after run."""
+        return self.history.circles.take(self.messages[self._distinct[0]])
+
+    @cached_property
+    def circle_starts(self) -> np.ndarray:
+        """By run."""
+        return self.message_runs[self._distinct[0]].searchsorted(np.arange(self.runs[-1] + 2))
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """By draft: its number of cells."""
+        return np.diff(self.circle_starts)[self.runs]
+
+    @cached_property
+    def cell_starts(self) -> np.ndarray:
+        """By draft."""
+        return ragged.starts_of(self.widths)
+
+    @cached_property
+    def cell_circles(self) -> np.ndarray:
+        return np.arange(self.cell_starts[-1]) - self._offsets.repeat(self.widths)
+
+    def presence(self, drafts: np.ndarray, people: np.ndarray) -> sparse.csr_array:
+        """Pairs × cells, for pairs of a draft and a person: 1 where the circle holds the person."""
+        keys, circles_of = self._memberships
+        found = ragged.find(keys, _run_keys(self.runs[drafts], people))
+        held = circles_of.take(np.where(found < 0, len(keys), found))
+        cells = held.recipients + self._offsets[drafts].repeat(held.sizes)
+        entries = np.ones(len(cells), np.float32), cells, held.starts
+        return sparse.csr_array(entries, shape=(len(drafts), self.cell_starts[-1]))
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        """By draft: what turns the number of a circle into that of its cell."""
+        return (self.cell_starts[:-1] - self.circle_starts[self.runs]).astype(np.int32)
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """One of ``messages`` for each circle, and the circle of each of them."""
+        keys = self.history.circle_keys[self.messages] >> np.uint64(_RUN_BITS)
+        keys |= self.message_runs.astype(np.uint64) << np.uint64(64 - _RUN_BITS)
+        order = keys.argsort()
+        is_first = ragged.is_first(keys[order])
+        circle_of = np.empty(len(keys), np.intp)
+        circle_of[order] = is_first.cumsum() - 1
+        return order[is_first], circle_of
+
+    @cached_property
+    def _memberships(self) -> tuple[np.ndarray, Block]:
+        """Sorted keys of (run, person), and a row of circles for each. One empty row follows."""
+        circles = self.circles
+        runs = self.message_runs[self._distinct[0]].repeat(circles.sizes)
+        packed = np.sort(_run_keys(runs, circles.recipients) << _CIRCLE_BITS | circles.rows)
+        keys = packed >> _CIRCLE_BITS
+        firsts = np.flatnonzero(ragged.is_first(keys))
+        sizes = np.diff(firsts, append=[len(keys)] * 2)
+        return keys[firsts], Block.from_sizes(0 * sizes, sizes, packed & 2**_CIRCLE_BITS - 1)
 
 
-def stored_windows(stored: History, drafts: Block) -> Iterator[Window]:
-    """For drafts sorted by sender. Those whose sender has no mail get no window."""
-    scratch = np.zeros(stored.people + 1, np.intp)
-    for sender, own in _by_sender(drafts):
-        mailbox = stored.mailbox(sender)
-        if not len(mailbox):
-            continue
-        is_sent = stored.messages.senders[mailbox] == sender
-        kept = np.arange(max(0, len(mailbox) - STORED_WINDOW), len(mailbox))
-        if len(mailbox) > STORED_WINDOW:
-            sent = np.flatnonzero(is_sent)[-STORED_SENT:]
-            kept = np.concatenate([sent[sent < kept[0]], kept])
-        ends = np.array([len(mailbox)])
-        circles = _circles(stored, mailbox[kept], kept, is_sent[kept], ends, len(mailbox))
-        for rows in _runs(drafts, own, np.zeros(own.stop - own.start, np.int64)):
-            yield Window(rows, _sliced(drafts, rows), *circles, scratch)
+class StoredWindows(Windows):
+    """All the drafts of a sender see the same mail, and so are one run."""
+
+    def __init__(self, stored: History, drafts: Block, rows: slice) -> None:
+        self.history, self.rows, self.drafts = stored, rows, drafts.sliced(rows)
+        is_first = ragged.is_first(self.drafts.senders)
+        self.runs = is_first.cumsum() - 1
+        mailboxes = self.history.mailboxes
+        starts, ends = mailboxes.bounds(self.drafts.senders[is_first])
+        firsts = np.maximum(starts, ends - STORED_WINDOW)
+        latest_runs, latest = ragged.spans(firsts, ends - firsts)
+
+        sent_starts, sent_firsts, sent_ends = mailboxes.sent.searchsorted([starts, firsts, ends])
+        oldest = np.clip(sent_ends - STORED_SENT, sent_starts, sent_firsts)
+        older_runs, older = ragged.spans(oldest, sent_firsts - oldest)
+
+        self._positions = np.concatenate([mailboxes.sent[older], latest])
+        self.message_runs = np.concatenate([older_runs, latest_runs])
+        self.messages = mailboxes.rows[self._positions]
+        self._owners, self._ends, self._sent_ends = self.drafts.senders[is_first], ends, sent_ends
+
+    def faded(self) -> np.ndarray:
+        stored, runs = self.history.messages, self.message_runs
+        is_sent = stored.senders[self.messages] == self._owners[runs]
+        sent_before = self.history.mailboxes.sent.searchsorted(self._positions[is_sent])
+        sent_ages = np.full(len(runs), np.inf)
+        sent_ages[is_sent] = self._sent_ends[runs[is_sent]] - sent_before
+        copies = np.minimum(stored.weights[self.messages], _MOST_COPIES).astype(np.float32)
+        fades = _fades(self._ends[runs] - self._positions, sent_ages, copies)
+        by_circle = np.array([np.bincount(self._distinct[1], fade) for fade in fades], np.float32)
+        return by_circle.take(self.cell_circles, axis=1)
 
 
-def live_windows(drafts: Drafts) -> Iterator[Window]:
-    """For drafts in the order of ``Drafts.by_sender``. Those without earlier mail may get none."""
-    block, live = drafts.block, drafts.live
-    if not len(live.messages):
-        return
-    scratch = np.zeros(live.people + 1, np.intp)
-    for sender, own in _by_sender(block):
-        mailbox = live.mailbox(sender)
-        seen = mailbox.searchsorted(drafts.known[own].astype(mailbox.dtype))
-        for rows in _runs(block, own, seen):
-            ends = seen[rows.start - own.start : rows.stop - own.start]
-            if ends[-1]:
-                kept = np.arange(max(0, ends[0] - LIVE_WINDOW), ends[-1])
-                is_sent = live.messages.senders[mailbox[kept]] == sender
-                circles = _circles(live, mailbox[kept], kept, is_sent, ends, LIVE_WINDOW)
-                yield Window(rows, _sliced(block, rows), *circles, scratch)
+class LiveWindows(Windows):
+    """Each draft sees the LIVE_WINDOW messages before it, and each of them counts once."""
+
+    def __init__(self, drafts: Drafts, rows: slice) -> None:
+        self.history, self.rows, self.drafts = drafts.live, rows, drafts.block.sliced(rows)
+        mailboxes, senders = self.history.mailboxes, self.drafts.senders
+        starts, ends = mailboxes.bounds(senders)[0], mailboxes.before(senders, drafts.known[rows])
+        is_first = ragged.is_first(senders) | ragged.is_first((ends - starts) // _RUN_MESSAGES)
+        self.runs = is_first.cumsum() - 1
+        self._lengths = np.minimum(ends - starts, LIVE_WINDOW)
+
+        firsts = (ends - self._lengths)[is_first]
+        lengths = ends[np.roll(is_first, -1)] - firsts  # up to the end of the run's last draft
+        self.message_runs, positions = ragged.spans(firsts, lengths)
+        self.messages = mailboxes.rows[positions]
+        self._owners = senders[is_first]
+        self._ends = ends + (ragged.starts_of(lengths)[:-1] - firsts)[self.runs]  # in ``messages``
+
+    def faded(self) -> np.ndarray:
+        ages = np.arange(LIVE_WINDOW + 1.0)
+        ages[0] = np.inf
+        up_to, circle_of = _fades(ages, ages, 1).cumsum(axis=1, dtype=float), self._distinct[1]
+        of_any = self._by_cell(up_to[:SENT_SLOW], circle_of, self._ends, self._lengths)
+
+        writers = self.history.messages.senders[self.messages]
+        sent = np.flatnonzero(writers == self._owners[self.message_runs])
+        firsts, ends = sent.searchsorted([self._ends - self._lengths, self._ends])
+        of_sent = self._by_cell(up_to[SENT_SLOW:], circle_of[sent], ends, ends - firsts)
+        return np.array([*of_any, *of_sent], np.float32)
+
+    def _by_cell(
+        self, up_to: np.ndarray, circle_of: np.ndarray, ends: np.ndarray, lengths: np.ndarray
+    ) -> list[np.ndarray]:
+        """Draft n sees ``lengths[n]`` messages before ``ends[n]``.
+
+        ``up_to`` is fades × ages: the weight of all messages up to that age. Replies come in
+        streaks of one circle, and the weight of a streak is the difference of two such sums.
+        """
+        is_first = ragged.is_first(circle_of)
+        bounds = np.append(np.flatnonzero(is_first), len(circle_of))  # of the streaks
+        first = bounds.searchsorted(ends - lengths, "right") - 1
+        counts = (bounds.searchsorted(ends) - first) * (lengths > 0)
+        streaks, draft_ends = ragged.positions(first, counts), ends.repeat(counts)
+        newest = np.maximum(draft_ends - bounds[1:].take(streaks), 0)
+        oldest = np.minimum(draft_ends - bounds.take(streaks), lengths.repeat(counts))
+        cells = circle_of[is_first].take(streaks) + self._offsets.repeat(counts)
+        weights = (sums.take(oldest) - sums.take(newest) for sums in up_to)
+        return [np.bincount(cells, each, self.cell_starts[-1]) for each in weights]
+
+
+def stored_windows(stored: History, drafts: Block) -> Iterator[Windows]:
+    """For drafts sorted by sender. A batch whose senders have no mail is left out."""
+    return _in_batches(partial(StoredWindows, stored, drafts), len(drafts))
+
+
+def live_windows(drafts: Drafts) -> Iterator[Windows]:
+    """For drafts in the order of ``Drafts.by_sender``. A batch without earlier mail is left out."""
+    return _in_batches(partial(LiveWindows, drafts), len(drafts))
 
 
 def round_exactly(values: np.ndarray) -> None:
     """Round in place to multiples of 2⁻¹², whose sums are exact in any order.
 
-    An answer then does not depend on which other drafts share its window.
+    An answer then does not depend on which other drafts share its run.
     """
     values += _ROUNDER
     values -= _ROUNDER
 
 
-def _circles(
-    history: History,
-    messages: np.ndarray,
-    positions: np.ndarray,
-    is_sent: np.ndarray,
-    ends: np.ndarray,
-    length: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """``faded``, ``sizes`` and ``members`` of a Window.
-
-    ``messages`` are rows of the history, at ``positions`` in the mailbox. Draft n sees the
-    ``length`` positions before ``ends[n]``.
-    """
-    sent_before = np.zeros(len(messages) + 1, np.float32)
-    np.cumsum(is_sent, dtype=np.float32, out=sent_before[1:])
-    keys = history.circle_keys[messages]
-    order = keys.argsort()
-    messages = messages[order]
-
-    # Ages count from 1, the latest message. An infinite age gives no weight.
-    ages = ends.astype(np.float32)[:, None] - positions[order].astype(np.float32)
-    np.putmask(ages, (ages < 1) | (ages > length), np.inf)
-    sent_ages = sent_before[positions.searchsorted(ends), None] - sent_before[order]
-    np.putmask(sent_ages, (ages > length) | ~is_sent[order], np.inf)
-    copies = np.minimum(history.messages.weights[messages], _MOST_COPIES).astype(np.float32)
-    faded = np.empty((4, *ages.shape), np.float32)
-    np.divide(copies, np.sqrt(ages), out=faded[SLOW])
-    np.divide(1, ages, out=faded[FAST])
-    np.divide(copies, np.sqrt(sent_ages), out=faded[SENT_SLOW])
-    np.divide(4, np.square(sent_ages + 1), out=faded[SENT_FAST])
-    round_exactly(faded)
-
-    firsts = ragged.is_first(keys[order]).nonzero()[0]
-    starts, distinct = history.circles.starts, messages[firsts]
-    sizes = starts[distinct + 1] - starts[distinct]
-    entries = (starts[distinct + 1] - sizes.cumsum()).repeat(sizes)
-    entries += np.arange(len(entries))
-    members = history.circles.recipients[entries].astype(np.intp)
-    return np.add.reduceat(faded, firsts, axis=2), sizes, members
+def _in_batches(windows_of: Callable[[slice], Windows], drafts: int) -> Iterator[Windows]:
+    first, size = 0, _BATCH_DRAFTS
+    while first < drafts:
+        windows = windows_of(slice(first, min(first + size, drafts)))
+        if size > 1 and windows.addresses > _BATCH_ADDRESSES:
+            size //= 2
+            continue
+        if len(windows.messages):
+            yield windows
+        first, size = windows.rows.stop, min(2 * size, _BATCH_DRAFTS)
 
 
-def _by_sender(drafts: Block) -> Iterator[tuple[int, slice]]:
-    firsts = np.flatnonzero(ragged.is_first(drafts.senders)).tolist()
-    spans = map(slice, firsts, [*firsts[1:], len(drafts)])
-    return zip(drafts.senders[firsts].tolist(), spans, strict=False)
+def _fades(ages: np.ndarray, sent_ages: np.ndarray, copies: np.ndarray | float) -> np.ndarray:
+    """Fades × messages. Ages count from 1, the latest, and an infinite one gives no weight."""
+    ages, sent_ages = ages.astype(np.float32), sent_ages.astype(np.float32)
+    fades = np.empty((3, len(ages)), np.float32)
+    fades[SLOW] = copies / np.sqrt(ages)
+    fades[FAST] = 1 / ages
+    fades[SENT_SLOW] = copies / np.sqrt(sent_ages)
+    round_exactly(fades)
+    return fades
 
 
-def _runs(drafts: Block, own: slice, seen: np.ndarray) -> Iterator[slice]:
-    """Split one sender's drafts, who have ``seen`` so many messages, into runs."""
-    starts, first = drafts.starts[own], 0
-    while first < len(seen):
-        end = min(
-            first + _RUN_DRAFTS,
-            int(seen.searchsorted(seen[first] + _RUN_MESSAGES, "right")),
-            int(starts.searchsorted(starts[first] + _RUN_RECIPIENTS)),
-        )
-        yield slice(own.start + first, own.start + end)
-        first = end
-
-
-def _sliced(block: Block, rows: slice) -> Block:
-    starts = block.starts[rows.start : rows.stop + 1]
-    recipients = block.recipients[starts[0] : starts[-1]]
-    return Block(block.senders[rows], starts - starts[0], recipients, block.weights[rows])
+def _run_keys(runs: np.ndarray, people: np.ndarray) -> np.ndarray:
+    return runs.astype(np.int64) << 31 | people

@@ -90,12 +90,16 @@ class StoredModel:
             columns["membership_sd"] = pa.ListArray.from_arrays(starts, errors)
         return pa.table(columns)
 
+    def copy_table(self, name: str, folder: Location) -> None:
+        """Into another model's folder, if this model has such a table."""
+        for file in self.files(name):
+            (folder / name).make_folder()
+            file.copy_to(folder / name / file.base)
+
     def copy_to(self, folder: Location) -> None:
         """Write this model into an empty folder."""
         for table in self.tables():
-            (folder / table).make_folder()
-            for file in self.files(table):
-                file.copy_to(folder / table / file.base)
+            self.copy_table(table, folder)
         _write_people(self, folder)
         (folder / "model.json").write_json(self.info)
 

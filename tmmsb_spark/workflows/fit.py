@@ -56,6 +56,7 @@ class Fit:
     run: Run
     options: FitOptions
     info: dict[str, Any] = field(default_factory=dict)  # further entries for model.json
+    earlier: StoredModel | None = None  # the warm start
 
 
 def fit_log(log: PackedLog, plan: FitPlan, checkpoint: Location | None = None) -> Fit:
@@ -85,7 +86,7 @@ def fit_log(log: PackedLog, plan: FitPlan, checkpoint: Location | None = None) -
         "leavers": len(earlier.people) - stayed,
     }
     (parameters,) = parameters_of(backend, [run], options)
-    return Fit(parameters, run, options, {"warm_start": turnover})
+    return Fit(parameters, run, options, {"warm_start": turnover}, earlier)
 
 
 def place_newcomers(messages: DataFrame, model: StoredModel) -> StoredModel:

@@ -35,7 +35,7 @@ def train_and_save(
         )
     folder.make_folder()
     logger.log(level, "Learning from history who belongs on a message")
-    trained = train_recipients(log, parameters, options, folder)
+    trained = train_recipients(log, parameters, options, folder, fit.earlier)
     logger.log(level, "Writing the model")
     census = log.census
     info = {

@@ -75,7 +75,7 @@ class Format1Ranker:
         chances, votes = self._blended(drafts, rows, people, by_groups, leave_out=False)
         best = ragged.largest(rows, chances, top)
         sizes = np.bincount(rows[best], minlength=len(drafts))
-        return sizes, people[best], chances[best], votes[best]
+        return sizes, people[best], chances[best], votes[best], np.zeros(len(best), bool)
 
     def _judge(self, messages: Block) -> tuple[np.ndarray, ...]:
         """A recipient's chance of coming next, times the odds that someone was still missing."""

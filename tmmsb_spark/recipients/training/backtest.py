@@ -40,7 +40,7 @@ _SINGLES = 0.3  # messages to one person for each larger one, at most, in traini
 
 
 @dataclass(frozen=True)
-class Plan:
+class BacktestPlan:
     """What is gathered from a log for its backtest."""
 
     cuts: tuple[float, ...]  # places in the log
@@ -49,7 +49,7 @@ class Plan:
     is_whole: bool  # whether every message is gathered
 
     @classmethod
-    def of(cls, activity: Activity, is_small: bool) -> "Plan":
+    def of(cls, activity: Activity, is_small: bool) -> "BacktestPlan":
         messages, sent = activity.sent.sum(), activity.sent
         circle = 1 + activity.received.sum() / messages
         later = AHEAD * messages * circle
@@ -69,7 +69,7 @@ class Gathered:
     later: Placed  # the whole log, if it is small
 
     @classmethod
-    def of(cls, messages: Placed, plan: Plan) -> "Gathered":
+    def of(cls, messages: Placed, plan: BacktestPlan) -> "Gathered":
         digests = [Digest.of(messages, cut, plan.shares) for cut in plan.cuts]
         if plan.is_whole:
             return cls(digests, messages)
@@ -112,7 +112,7 @@ class Backtest:
     """``gain`` is None if the messages are too few to learn from."""
 
     def __init__(
-        self, gathered: Gathered, plan: Plan, parameters: Parameters, options: FitOptions
+        self, gathered: Gathered, plan: BacktestPlan, parameters: Parameters, options: FitOptions
     ) -> None:
         self._gathered, self._plan = gathered, plan
         self._parameters, self._options = parameters, options
@@ -135,6 +135,12 @@ class Backtest:
     def network(self) -> Network | None:
         if not self.uses_history:
             return None
+        found = self.examples()
+        if not len(found.weights):
+            return None
+        return fit_network(found.features, found.is_missing, found.weights)
+
+    def examples(self) -> Examples:
         folds, rng, parts = self._folds(), np.random.default_rng(1), []
         for fold in folds:
             # Messages to several people teach the most, and some logs have few.
@@ -144,10 +150,7 @@ class Backtest:
             later = fold.later.take(np.flatnonzero(is_kept))
             messages = _sample(later, _TRAINING_MESSAGES / len(folds), rng)
             parts.append(examples(fold.ranker, messages, rng))
-        found = Examples.join(parts)
-        if not len(found.weights):
-            return None
-        return fit_network(found.features, found.is_missing, found.weights)
+        return Examples.join(parts)
 
     def ordinary_mail(self) -> OrdinaryMail | None:
         """Each message twice: with live history, and with frozen history."""
@@ -187,7 +190,7 @@ class Backtest:
         return GroupChances.of(refitted(self._parameters, earlier, self._options, _REFIT_PASSES))
 
 
-def _later_drafts(messages: Placed, cut: float, plan: Plan) -> Drafts:
+def _later_drafts(messages: Placed, cut: float, plan: BacktestPlan) -> Drafts:
     """The tested senders' messages after the cut, each knowing those between the cut and itself."""
     later = messages.where((messages.places >= cut) & (messages.places < cut + AHEAD))
     hashes = later.block.hashes()

@@ -11,7 +11,7 @@ from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.ranker import CANDIDATE_FLOOR, LIVE, STORED, Ranker, not_on
 from tmmsb_spark.recipients.votes import Vote, rule_votes
-from tmmsb_spark.recipients.windows import Window
+from tmmsb_spark.recipients.windows import Windows
 
 _SLIPS = 0.3  # the share of drafts that gain someone who does not belong
 _WINDOW_DRAWS = 8  # people for each draft, from each of its windows
@@ -63,8 +63,7 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
         weights = np.where(is_missing, np.float32(1), weights)
         # The only strangers at hand are those who got mail later, so they would look likely.
         kept = np.flatnonzero(weights * ~ranker.is_stranger(votes, people))
-        given = block.sizes[rows[kept]]
-        features = ranker.features(votes[kept], by_groups[kept], people[kept], given)
+        features = ranker.features(block, rows[kept], people[kept], votes[kept], by_groups[kept])
         return Examples(features, is_missing[kept], weights[kept])
 
     # A person's stratum is the newest window that holds them.
@@ -86,10 +85,9 @@ def history_gain(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> 
     shares = np.tile(by_groups, (2, 1))
     both = ranker.windows(Drafts(short, messages.live, messages.known))
     for share, windows in zip(shares, both, strict=True):
-        for window in windows:
-            people, tally = rule_votes(window)
-            own = (tally * (people == targets[window.rows, None])).sum(axis=1)
-            np.divide(own, tally.sum(axis=1), out=share[window.rows], where=tally.any(axis=1))
+        for run, people, tally in rule_votes(windows):
+            own = (tally * (people == targets[run, None])).sum(axis=1)
+            np.divide(own, tally.sum(axis=1), out=share[run], where=tally.any(axis=1))
     mixed = (1 - _RULE_WEIGHT) * by_groups + _RULE_WEIGHT * shares.mean(axis=0)
     return float(np.log(mixed / by_groups).mean())
 
@@ -108,7 +106,7 @@ def _cut_drafts(messages: Drafts, rng: np.random.Generator) -> tuple[Drafts, np.
 
     shuffled = block.recipients[np.argsort(block.rows + rng.random(len(block.recipients)))]
     targets = np.where(given < sizes, shuffled[block.starts[1:] - 1], _NOBODY)
-    kept = shuffled[ragged.spans(block.starts[:-1], given)[1]]
+    kept = shuffled[ragged.positions(block.starts[:-1], given)]
     drafts = _with_slips(Block.from_sizes(block.senders, given, kept), block, rng)
     return Drafts(drafts, twice.live, twice.known), targets
 
@@ -127,16 +125,15 @@ def _with_slips(drafts: Block, messages: Block, rng: np.random.Generator) -> Blo
 
 
 def _drawn_from_windows(
-    windows: Iterable[Window], rng: np.random.Generator
+    windows: Iterable[Windows], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """(draft, person) keys by Poisson sampling, mostly by the rule's votes; and their weights."""
     keys, weights = [np.zeros(0, np.int64)], [np.zeros(0)]
-    for window in windows:
-        people, tally = rule_votes(window, CANDIDATE_FLOOR)
+    for run, people, tally in rule_votes(windows, CANDIDATE_FLOOR):
         np.sqrt(tally, out=tally)
         chances = tally * (_WINDOW_DRAWS / np.maximum(tally.sum(axis=1, keepdims=True), 1e-9))
         rows, columns = np.nonzero(rng.random(tally.shape, np.float32) < chances)
-        keys.append(ragged.pair_keys(rows + window.rows.start, people[columns]))
+        keys.append(ragged.pair_keys(rows + run.start, people[columns]))
         weights.append(1 / np.minimum(chances[rows, columns], 1))
     return np.concatenate(keys), np.concatenate(weights)
 

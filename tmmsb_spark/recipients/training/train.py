@@ -11,11 +11,19 @@ from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.sharing import shared
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
-from tmmsb_spark.recipients.tables import FORMAT, history_file, write_calibration, write_ranker
-from tmmsb_spark.recipients.training.backtest import AHEAD, Backtest, Gathered, Plan
+from tmmsb_spark.recipients.tables import (
+    FORMAT,
+    history_file,
+    write_calibration,
+    write_history,
+    write_network,
+)
+from tmmsb_spark.recipients.training.backtest import AHEAD, Backtest, BacktestPlan, Gathered
 from tmmsb_spark.recipients.training.digest import Digest
+from tmmsb_spark.recipients.training.renewal import extent, is_current
 from tmmsb_spark.recipients.training.timeline import Clock, Placed, message_bits, uniform
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.model_folder import StoredModel
 
 _CLOCK_SAMPLE = 50_000
 # Three tasks work side by side, each on a bounded share of the log.
@@ -25,11 +33,22 @@ Reader = Callable[[Iterator], Iterator[Placed]]
 
 
 def train_recipients(
-    log: PackedLog, parameters: Parameters, options: FitOptions, folder: Location
+    log: PackedLog,
+    parameters: Parameters,
+    options: FitOptions,
+    folder: Location,
+    earlier: StoredModel | None = None,
 ) -> dict[str, Any]:
-    """Write tables into the model folder, and return entries for model.json."""
+    """Write tables into the model folder, and return entries for model.json.
+
+    A warm start keeps the network and the rates of the ``earlier`` model while they are current.
+    """
     addresses = log.activity.sent.sum() + log.activity.received.sum()
-    plan = Plan.of(log.activity, fits_one_task(addresses, parameters.membership.size))
+    plan = BacktestPlan.of(log.activity, fits_one_task(addresses, parameters.membership.size))
+    if earlier is not None and is_current(earlier, log.activity, log.census.last_time):
+        _carry_over(earlier, log, plan, folder)
+        return {"recipients": earlier.info["recipients"]}
+
     clock = _clock(log)
     source, read = _placed(log, clock)
 
@@ -51,7 +70,7 @@ def train_recipients(
             by_task.setdefault(task, []).append(piece)
         for task, parts in by_task.items():
             if task == _HISTORY:
-                yield task, history_file(Digest.join(parts).oldest_first())
+                yield task, _history_of(parts)
                 continue
             backtest = Backtest(Gathered.join(parts), *state.value)
             if task == _NETWORK:
@@ -64,7 +83,8 @@ def train_recipients(
 
     (gain, network), ordinary = found[_NETWORK], found[_CALIBRATION]
     if network is not None:
-        write_ranker(folder, found[_HISTORY], network)
+        write_history(folder, found[_HISTORY])
+        write_network(folder, network)
     if ordinary is not None:
         write_calibration(folder, ordinary.calibration(network))
     horizon = clock.seconds_after(1 - AHEAD) / 86_400 if clock else None
@@ -74,8 +94,31 @@ def train_recipients(
         "history_gain": None if gain is None else round(gain, 3),
         "calibration_messages": 0 if ordinary is None else len(ordinary.sizes) // 2,
         "horizon_days": None if horizon is None else round(horizon, 3),
+        "trained_on": extent(log.activity, log.census.last_time) if clock else None,
     }
     return {"recipients": entry}
+
+
+def _carry_over(earlier: StoredModel, log: PackedLog, plan: BacktestPlan, folder: Location) -> None:
+    """Copy what was trained, and store the history of the log as it is now."""
+    for table in "network", "calibration":
+        earlier.copy_table(table, folder)
+    if earlier.table("network") is None:
+        return
+    source, read = _placed(log, _clock(log))
+
+    def digest(values: Iterator) -> Iterator[tuple[int, Digest]]:
+        if digests := [Digest.of(messages, 1, shares.value) for messages in read(values)]:
+            yield 0, Digest.join(digests)
+
+    with shared(source.spark, plan.shares) as shares:
+        gathered = source.shuffle(digest, 1)
+        (history,) = gathered.map(lambda own: iter([_history_of(list(own))])).collect()
+    write_history(folder, history)
+
+
+def _history_of(digests: list[Digest]) -> bytes:
+    return history_file(Digest.join(digests).oldest_first())
 
 
 def _clock(log: PackedLog) -> Clock | None:
