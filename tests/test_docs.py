@@ -41,6 +41,8 @@ def test_commands_parse_and_links_lead_somewhere(page):
     for line in re.findall(r"^(?:\$ )?tmmsb ([a-z].*)", text.replace("\\\n", ""), re.MULTILINE):
         job, *arguments = shlex.split(line, comments=True)
         job_parser(job).parse_with_config(arguments)
+    for module in re.findall(r"python -m benchmarks\.(\w+)", text):
+        assert (ROOT / "benchmarks" / f"{module}.py").exists(), module
     for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target

@@ -35,7 +35,7 @@ def test_a_table_is_replaced_only_when_asked_and_only_by_a_whole_one(spark, data
     assert spark.table(f"{database}.numbers").count() == 3
     publish(spark, name, 6)
     assert spark.table(f"{database}.numbers").count() == 6
-    assert spark.sql(f"SHOW TABLES IN {database}").count() == 1
+    assert spark.sql(f"SHOW TABLES IN {database}").where("NOT isTemporary").count() == 1
 
 
 def test_tables_that_are_not_ours_to_write(spark, database):

@@ -26,7 +26,7 @@ def shares(source):
         PLAIN.encode("utf-16"),
         PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
         PLAIN.encode("cp1252"),
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         PLAIN.replace(",", "\t").encode(),
         PLAIN.replace(",", " ").encode(),
         PLAIN.replace(",", " , ").upper().encode(),

@@ -14,7 +14,7 @@ WITH_SEMICOLONS = '#;email;name\n1;zoë@x.org;Reyes, Zoë\n2;b@x.org;"two\n\nlin
     "content",
     [
         *(TABLE.encode(name) for name in ("utf-8-sig", "utf-16", "cp1252")),
-        gzip.compress(TABLE.replace("\n", "\r\n").encode()),
+        gzip.compress(TABLE.replace("\n", "\r\n").encode(), mtime=0),
         "# exported in May\n" + TABLE + ",,\n",
         WITH_SEMICOLONS,
         "sep=;\n" + WITH_SEMICOLONS,
