@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tmmsb_spark.evaluation.ranking import count_ahead
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.block import Block, positions
 from tmmsb_spark.recipients import ragged, recommender
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.groups import GroupChances
@@ -151,7 +151,7 @@ class RecipientTasks:
         shape, tables = (len(drafts), people), {"past_counts": self.counts[drafts.block.senders]}
         for method, each in zip(("blend", "blend_live"), _frozen_and_live(drafts), strict=True):
             found = self.ranker.suggest(each, _TOP)
-            places = ragged.positions(0 * found.sizes, found.sizes)
+            places = positions(0 * found.sizes, found.sizes)
             entries = 1.0 + _TOP - places, found.people, ragged.starts_of(found.sizes)
             tables[method] = sparse.csr_array(entries, shape=shape)
 

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 _MOST_PEOPLE = 2**31 - 1
+_FEW_ENTRIES = 50_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Block:
 
     @property
     def sizes(self) -> np.ndarray:
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     @property
     def rows(self) -> np.ndarray:
@@ -77,12 +78,14 @@ class Block:
         return np.repeat(np.arange(len(self), dtype=np.int32), self.sizes)
 
     def take(self, rows: np.ndarray) -> "Block":
-        # SciPy copies whole rows, several times faster than NumPy gathers their entries.
-        arrays = np.empty(len(self.recipients), np.bool_), self.recipients, self.starts
-        chosen = sparse.csr_array(arrays, shape=(len(self), _MOST_PEOPLE))[rows]
-        starts = chosen.indptr.astype(np.int32, copy=False)
-        recipients = chosen.indices.astype(np.int32, copy=False)
-        return Block(self.senders[rows], starts, recipients, self.weights[rows])
+        firsts = self.starts[rows]
+        sizes = self.starts[rows + 1] - firsts
+        if sizes.sum() < _FEW_ENTRIES:
+            recipients = self.recipients.take(positions(firsts, sizes))
+        else:  # SciPy copies whole rows, which is several times faster but slow to set up
+            arrays = np.empty(len(self.recipients), np.bool_), self.recipients, self.starts
+            recipients = sparse.csr_array(arrays, shape=(len(self), _MOST_PEOPLE))[rows].indices
+        return Block.from_sizes(self.senders[rows], sizes, recipients, self.weights[rows])
 
     def sliced(self, rows: slice) -> "Block":
         starts = self.starts[rows.start : rows.stop + 1]
@@ -184,6 +187,12 @@ class Block:
         distinct = block if is_new.all() else block.take(firsts)
         weights = np.add.reduceat(block.weights.astype(np.int64), firsts)
         return Block(distinct.senders, distinct.starts, distinct.recipients, weights)
+
+
+def positions(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Every position in the spans of these sizes that begin at ``firsts``."""
+    shifts = np.repeat(firsts - (sizes.cumsum(dtype=np.int64) - sizes), sizes)
+    return shifts + np.arange(len(shifts))
 
 
 def compact_ids(ids: np.ndarray, people: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,12 +6,12 @@ This speaks for a sender whose own mailbox says little, such as one who has not 
 import numpy as np
 from scipy import sparse
 
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.block import Block, positions
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.history import History
 from tmmsb_spark.recipients.windows import round_exactly
 
-ASKED = 8  # of a draft's recipients: those with the least mail, whose company says the most
+ASKED = 4  # of a draft's recipients: those with the least mail, whose company says the most
 LATEST = 64  # stored messages of each
 LARGEST_CIRCLE = 50  # a larger one says little about any two people in it
 _DOUBT = 0.3  # a weight that goes to nobody, so that one message proves little
@@ -42,7 +42,7 @@ def _of_chunk(stored: History, drafts: Block) -> sparse.csr_array:
     order = np.lexsort((people, (ends - starts)[has_mail], rows))
     listed = np.bincount(rows, minlength=len(drafts))
     counts = np.minimum(listed, ASKED)
-    asked = people[order[ragged.positions(ragged.starts_of(listed)[:-1], counts)]]
+    asked = people[order[positions(ragged.starts_of(listed)[:-1], counts)]]
 
     distinct, columns = np.unique(asked, return_inverse=True)
     asking = Block.from_sizes(drafts.senders, counts, columns)
@@ -57,9 +57,9 @@ def _company(stored: History, people: np.ndarray) -> sparse.csr_array:
     """These people × everyone else: the share of their latest mail, the newer counting more."""
     starts, ends = stored.mailboxes.bounds(people)
     lengths = np.minimum(ends - starts, LATEST)
-    owners, positions = ragged.spans(ends - lengths, lengths)
-    rows = stored.mailboxes.rows[positions]
-    weights = np.sqrt(stored.messages.weights[rows] / np.sqrt(ends[owners] - positions))
+    owners, latest = ragged.spans(ends - lengths, lengths)
+    rows = stored.mailboxes.rows[latest]
+    weights = np.sqrt(stored.messages.weights[rows] / np.sqrt(ends[owners] - latest))
     weights /= np.bincount(owners, weights)[owners] + _DOUBT
     weights = weights.astype(np.float32)
     round_exactly(weights)

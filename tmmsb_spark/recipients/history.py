@@ -16,30 +16,26 @@ MOST_RECIPIENTS = 500  # a larger message is not remembered
 class Mailboxes:
     """Every person's mailbox, one after another. A *position* is a place in that one list."""
 
-    starts: np.ndarray  # by person
-    rows: np.ndarray  # by position: the message
+    keys: np.ndarray  # by position: the ``pair_keys`` of its owner and its message, in order
     writers: np.ndarray  # by message
 
-    def bounds(self, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where each mailbox starts and ends. Anyone beyond the last person has an empty one."""
-        return self.starts.take(people, mode="clip"), self.starts.take(people + 1, mode="clip")
-
-    def before(self, people: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Where each mailbox ends if only the messages before that row count."""
-        return self._keys.searchsorted(pair_keys(people, rows))
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """By position: the message."""
+        return self.keys.astype(np.int32)
 
     @cached_property
     def sent(self) -> np.ndarray:
         """The positions of the messages that a mailbox's owner wrote."""
-        return np.flatnonzero(self.writers.take(self.rows) == self._owners)
+        return np.flatnonzero(self.writers.take(self.rows) == self.keys >> 32)
 
-    @cached_property
-    def _keys(self) -> np.ndarray:
-        return pair_keys(self._owners, self.rows)
+    def bounds(self, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each mailbox starts and ends."""
+        return self.before(people, 0), self.before(people + 1, 0)
 
-    @property
-    def _owners(self) -> np.ndarray:
-        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+    def before(self, people: np.ndarray, rows: np.ndarray | int) -> np.ndarray:
+        """Where each mailbox ends if only the messages before that row count."""
+        return self.keys.searchsorted(pair_keys(people, rows))
 
 
 @dataclass(frozen=True)
@@ -57,8 +53,7 @@ class History:
         return cls(Block.from_lists([]))
 
     def has_mail(self, people: np.ndarray) -> np.ndarray:
-        starts, ends = self.mailboxes.bounds(people)
-        return ends > starts
+        return self._has_mail.take(people, mode="clip")
 
     @cached_property
     def circles(self) -> Block:
@@ -79,8 +74,14 @@ class History:
 
     @cached_property
     def mailboxes(self) -> Mailboxes:
-        by_person = self.circles.recipient_matrix(self.people, np.int8).tocsc()
-        return Mailboxes(by_person.indptr, by_person.indices, self.messages.senders)
+        keys = pair_keys(self.circles.recipients, self.circles.rows)
+        keys.sort()
+        return Mailboxes(keys, self.messages.senders)
+
+    @cached_property
+    def _has_mail(self) -> np.ndarray:
+        """By person, with one more entry for everyone beyond the last."""
+        return np.bincount(self.circles.recipients, minlength=self.people + 1) > 0
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,11 @@
 
 import numpy as np
 
+from tmmsb_spark.inference.block import positions
+
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
-
-
-def positions(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Every position in the spans that begin at ``firsts``."""
-    starts = starts_of(sizes)
-    return np.repeat(firsts - starts[:-1], sizes) + np.arange(starts[-1])
 
 
 def spans(firsts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +53,7 @@ def largest(lists: np.ndarray, values: np.ndarray, most: int) -> np.ndarray:
     return order[positions(starts_of(sizes)[:-1], np.minimum(sizes, most))]
 
 
-def pair_keys(lists: np.ndarray, items: np.ndarray) -> np.ndarray:
+def pair_keys(lists: np.ndarray, items: np.ndarray | int) -> np.ndarray:
     """One integer a pair, which sorts by list and then by item."""
     return (lists.astype(np.int64) << 32) | items
 

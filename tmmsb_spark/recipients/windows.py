@@ -16,7 +16,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.block import Block, positions
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.history import Drafts, History
 
@@ -30,7 +30,7 @@ SLOW, FAST, SENT_SLOW = range(3)
 _MOST_COPIES = 100  # of one stored message that count
 _ROUNDER = np.float32(2**11)
 _RUN_MESSAGES = 64  # that arrive between the first draft of a run and its last
-_BATCH_DRAFTS = 512
+_BATCH_DRAFTS = 1024
 _BATCH_ADDRESSES = 10_000_000  # in the windows of a batch, counted for each draft
 _RUN_BITS, _CIRCLE_BITS = 10, 21  # hold the number of any run, and of any circle, of a batch
 
@@ -160,15 +160,15 @@ class LiveWindows(Windows):
     def __init__(self, drafts: Drafts, rows: slice) -> None:
         self.history, self.rows, self.drafts = drafts.live, rows, drafts.block.sliced(rows)
         mailboxes, senders = self.history.mailboxes, self.drafts.senders
-        starts, ends = mailboxes.bounds(senders)[0], mailboxes.before(senders, drafts.known[rows])
+        starts, ends = mailboxes.before(senders, 0), mailboxes.before(senders, drafts.known[rows])
         is_first = ragged.is_first(senders) | ragged.is_first((ends - starts) // _RUN_MESSAGES)
         self.runs = is_first.cumsum() - 1
         self._lengths = np.minimum(ends - starts, LIVE_WINDOW)
 
         firsts = (ends - self._lengths)[is_first]
         lengths = ends[np.roll(is_first, -1)] - firsts  # up to the end of the run's last draft
-        self.message_runs, positions = ragged.spans(firsts, lengths)
-        self.messages = mailboxes.rows[positions]
+        self.message_runs, seen = ragged.spans(firsts, lengths)
+        self.messages = mailboxes.rows[seen]
         self._owners = senders[is_first]
         self._ends = ends + (ragged.starts_of(lengths)[:-1] - firsts)[self.runs]  # in ``messages``
 
@@ -196,7 +196,7 @@ class LiveWindows(Windows):
         bounds = np.append(np.flatnonzero(is_first), len(circle_of))  # of the streaks
         first = bounds.searchsorted(ends - lengths, "right") - 1
         counts = (bounds.searchsorted(ends) - first) * (lengths > 0)
-        streaks, draft_ends = ragged.positions(first, counts), ends.repeat(counts)
+        streaks, draft_ends = positions(first, counts), ends.repeat(counts)
         newest = np.maximum(draft_ends - bounds[1:].take(streaks), 0)
         oldest = np.minimum(draft_ends - bounds.take(streaks), lengths.repeat(counts))
         cells = circle_of[is_first].take(streaks) + self._offsets.repeat(counts)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.block import Block, positions
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts
@@ -106,7 +106,7 @@ def _cut_drafts(messages: Drafts, rng: np.random.Generator) -> tuple[Drafts, np.
 
     shuffled = block.recipients[np.argsort(block.rows + rng.random(len(block.recipients)))]
     targets = np.where(given < sizes, shuffled[block.starts[1:] - 1], _NOBODY)
-    kept = shuffled[ragged.positions(block.starts[:-1], given)]
+    kept = shuffled[positions(block.starts[:-1], given)]
     drafts = _with_slips(Block.from_sizes(block.senders, given, kept), block, rng)
     return Drafts(drafts, twice.live, twice.known), targets
 
