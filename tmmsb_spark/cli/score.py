@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> str:
         flagged = (F.col("surprise") >= threshold for threshold in _THRESHOLDS)
         messages, unknown, *above = count_rows(scores, *flagged)
         listed = scores.select("surprise", "message_id", "sender", "reason")
+        if above[0] >= _LISTED:  # the rest need not be sorted
+            listed = listed.where(F.col("surprise") >= _THRESHOLDS[0])
         listed_rows = listed.sort(F.desc("surprise"), "message_id").limit(_LISTED).collect()
         counts = {"messages": messages, "with_unknown_people": unknown, "input": log.counts()}
         lines = [log.summary()]

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from math import ceil
 
@@ -19,10 +20,11 @@ from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.recipients.answers import Questions, score_rows, suggestion_rows
+from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.cells import Cells, Piece, Sample, questions_in
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.mail import Mail
-from tmmsb_spark.recipients.recommender import check_top
+from tmmsb_spark.recipients.recommender import AnyRanker, check_top
 from tmmsb_spark.recipients.staleness import ModelAge
 from tmmsb_spark.recipients.tables import (
     NO_LIVE_HISTORY,
@@ -85,9 +87,10 @@ def score(
         columns = ["message_id", "sender", *_SCORED, "recipients", "reason"]
     else:
         columns = ["sender", "recipients", *_SCORED, "reason"]
-    ranker = read_ranker(model)
-    judges = ranker, read_calibration(model, ranker), Predictor.of(model.parameters)
-    state = share(source.spark, (model.people, *judges))
+    with ThreadPoolExecutor(1) as background:  # the driver would only wait for the sample
+        judges = background.submit(_judges, model)
+        sample = source.sample() if source.has_times or source.recent is not None else None
+    state = share(source.spark, (model.people, *judges.result()))
 
     def answer(questions: Questions) -> Batches:
         return score_rows(questions, columns, *state.value)
@@ -95,7 +98,6 @@ def score(
     is_live = history == "live" and not is_format_1(model)
     if is_live and source.is_streaming:
         logger.warning("a stream is scored with frozen history; docs/gateway.md has a live way.")
-    sample = source.sample() if source.has_times or source.recent is not None else None
     if sample is not None:
         _warn_of_age(model, sample, is_live)
     return source.answered(answer, columns, sample if is_live else None, learns_from_input=True)
@@ -213,6 +215,11 @@ class Source:
 
         asked = parts(self.rows, False)
         return Parts(asked if self.recent is None else asked.union(parts(self.recent, True)))
+
+
+def _judges(model: StoredModel) -> tuple[AnyRanker, Calibration, Predictor]:
+    ranker = read_ranker(model)
+    return ranker, read_calibration(model, ranker), Predictor.of(model.parameters)
 
 
 def _with_time(rows: Rows) -> Rows:

@@ -23,7 +23,7 @@ CANDIDATE_FLOOR = 0.002  # see ``rule_votes``
 
 _SPARE = 20  # candidates from each source, beyond the number of suggestions
 _USUAL_TOP = 10  # shorter lists have the same candidates, and so the same scores
-_CHUNK = 1024  # drafts whose features are held at once
+_CHUNK = 2048  # drafts whose features are held at once
 _NETWORK_ROWS = 512  # their hidden units stay in the processor's cache
 _THIN = 5.0  # of live mail by its SLOW weights, about ten messages: below it, companions count
 _COMPANIONS = 2  # their column of the features

@@ -29,7 +29,7 @@ SLOW, FAST, SENT_SLOW = range(3)
 
 _MOST_COPIES = 100  # of one stored message that count
 _ROUNDER = np.float32(2**11)
-_RUN_MESSAGES = 64  # that arrive between the first draft of a run and its last
+_RUN_MESSAGES = 128  # that arrive between the first draft of a run and its last
 _BATCH_DRAFTS = 1024
 _BATCH_ADDRESSES = 10_000_000  # in the windows of a batch, counted for each draft
 _RUN_BITS, _CIRCLE_BITS = 10, 21  # hold the number of any run, and of any circle, of a batch
