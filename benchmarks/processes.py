@@ -1,6 +1,7 @@
 """Run a whole process, and record its time, its progress lines and its peak memory."""
 
 import contextlib
+import math
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,7 @@ import psutil
 @dataclass
 class Measured:
     seconds: float = 0.0
+    was_stopped: bool = False
     lines: list[tuple[float, str]] = field(default_factory=list)  # standard error, timed
     # Peak resident GiB of the driver's Python, of the JVM, and of all Python workers together.
     memory: dict[str, float] = field(
@@ -28,7 +30,7 @@ class Measured:
         return f"{self.seconds:.1f} s; peak GiB: {memory}"
 
 
-def run_module(module: str, *arguments: object) -> Measured:
+def run_module(module: str, *arguments: object, most_seconds: float = math.inf) -> Measured:
     command = [sys.executable, "-m", module, *map(str, arguments)]
     measured, began = Measured(), time.perf_counter()
     with tempfile.TemporaryFile() as out:
@@ -44,9 +46,12 @@ def run_module(module: str, *arguments: object) -> Measured:
             _sample_memory(process, measured.memory)
             with contextlib.suppress(psutil.TimeoutExpired):
                 process.wait(0.25)
+            if time.perf_counter() - began > most_seconds:
+                measured.was_stopped = True
+                _kill(process)
         measured.seconds = time.perf_counter() - began
         listener.join()
-    if process.returncode:
+    if process.returncode and not measured.was_stopped:
         last_lines = "\n".join(line for _, line in measured.lines[-20:])
         raise SystemExit(f"{' '.join(command)} failed:\n{last_lines}")
     return measured
@@ -54,6 +59,12 @@ def run_module(module: str, *arguments: object) -> Measured:
 
 def run_job(*arguments: object) -> Measured:
     return run_module("tmmsb_spark", *arguments)
+
+
+def _kill(process: psutil.Process) -> None:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for member in [process, *process.children(recursive=True)]:
+            member.kill()
 
 
 def _sample_memory(driver: psutil.Process, peaks: dict[str, float]) -> None:

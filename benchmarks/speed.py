@@ -38,8 +38,8 @@ _PHASES = {
 
 
 class Cases:
-    def __init__(self, work: Path, data: Path) -> None:
-        self.work, self.data = work, data
+    def __init__(self, work: Path, data: Path, patience: float) -> None:
+        self.work, self.data, self.patience = work, data, patience
         self.model = work / "model"
         self._fits: dict[tuple, Measured] = {}
 
@@ -84,7 +84,7 @@ class Cases:
             f"a pass {each_pass:.2f} s ÷ its sparse products ({before:.2f} s before the fit, "
             f"{after:.2f} s after) = {2 * each_pass / (before + after):.2f}"
         )
-        _peers(self._log(*WORKLOAD_L, SCATTERED) / "messages", ours)
+        _peers(self._log(*WORKLOAD_L, SCATTERED) / "messages", ours, self.patience)
 
     def ring(self) -> None:
         """Workload L with a ring for B."""
@@ -138,7 +138,7 @@ class Cases:
         self._fit(1_000_000, 30_000_000, 20, shape=THREADS)
 
     def _beside_peers(self, log: Path) -> None:
-        _peers(log, self._real_fit(log))
+        _peers(log, self._real_fit(log), self.patience)
 
     def _real_fit(self, log: Path) -> Measured:
         if (log,) not in self._fits:
@@ -204,13 +204,14 @@ def _time_products(matrices: list[sparse.csr_array]) -> float:
     return float(np.median(times))
 
 
-def _peers(log: Path, ours: Measured) -> None:
+def _peers(log: Path, ours: Measured, patience: float) -> None:
     for name, command in {
         "implicit": ("benchmarks.implicit_als",),
         "MLlib's ALS": ("benchmarks.references", "als"),
     }.items():
-        peer = run_module(*command, log)
-        print(f"{name}: {peer}; fit ÷ this = {ours.seconds / peer.seconds:.2f}", flush=True)
+        peer = run_module(*command, log, most_seconds=patience * ours.seconds)
+        ratio = f"{'<' if peer.was_stopped else '='} {ours.seconds / peer.seconds:.2f}"
+        print(f"{name}: {peer}; fit ÷ this {ratio}", flush=True)
 
 
 def _phases(fit: Measured) -> str:
@@ -237,10 +238,13 @@ def main() -> None:
     parser.add_argument("cases", nargs="+", help=", ".join(names))
     parser.add_argument("--work", type=Path, default=Path("benchmarks/work"), help="scratch folder")
     parser.add_argument("--data", type=Path, default=Path("data"), help="the public data sets")
+    parser.add_argument(
+        "--patience", type=float, default=np.inf, help="stop a peer at this many times our time"
+    )
     args = parser.parse_args()
     if unknown := set(args.cases) - set(names):
         parser.error(f"no case {unknown.pop()!r}")
-    cases = Cases(args.work, args.data)
+    cases = Cases(args.work, args.data, args.patience)
     for name in args.cases:
         case = getattr(cases, name.replace("-", "_"))
         print(f"\n== {name}: {case.__doc__}", flush=True)
