@@ -122,11 +122,11 @@ def test_companions_are_those_of_a_loop_over_the_recipients_mail(seed, monkeypat
 
 
 def test_a_sender_without_mail_is_told_who_goes_with_the_recipients(monkeypatch):
-    ranker, stored = office().ranker, office().ranker.history.messages
-    chosen = stored.take(np.flatnonzero(stored.sizes >= 3)[-200:])
+    ranker, later = office().ranker, office().later.block
+    chosen = later.take(np.flatnonzero(later.sizes >= 3)[:600])
     last = chosen.starts[1:] - 1
     given = np.delete(chosen.recipients, last)
-    drafts = Drafts.frozen(Block.from_sizes(np.full(200, PEOPLE), chosen.sizes - 1, given))
+    drafts = Drafts.frozen(Block.from_sizes(np.full(600, PEOPLE), chosen.sizes - 1, given))
     found, hidden = ranker.suggest(drafts, 3), chosen.recipients[last].repeat(3)
     is_right = found.people == hidden
     assert found.is_companion[is_right].all()

@@ -1,7 +1,7 @@
 """Drafts cut from real messages, and the people who were or were not missing from them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tmmsb_spark.recipients.votes import Vote, rule_votes
 from tmmsb_spark.recipients.windows import Windows
 
 _SLIPS = 0.3  # the share of drafts that gain someone who does not belong
+_NEW_SENDERS = 0.5  # the share of drafts that are also shown as a new sender's
 _WINDOW_DRAWS = 8  # people for each draft, from each of its windows
 _OUTSIDE_DRAWS = 3
 _RULE_WEIGHT = 0.3
@@ -40,7 +41,8 @@ class Examples:
 def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Examples:
     """The missing person counts once, and a stratified sample stands for everyone else.
 
-    Each draft is an example twice: with its live window, and as if history were frozen.
+    Each draft is an example twice: with its live window, and as if history were frozen. Some are
+    a third time, as if their sender were new: a settled organisation shows too few who are.
     """
     drafts, targets = _cut_drafts(messages, rng)
     groups, block = ranker.groups, drafts.block
@@ -51,7 +53,6 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
     keys = ragged.distinct(np.concatenate([stored[0], live[0], outside[0], missing]))
     rows, people = ragged.split_keys(keys)
     votes = ranker.votes(drafts, rows, people)
-    by_groups = groups.chance(groups.weights(groups.as_known(block))[rows], people)
     is_missing = people == targets[rows]
 
     def weights_in(drawn: np.ndarray, stands_for: np.ndarray) -> np.ndarray:
@@ -59,19 +60,28 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
         weights[np.searchsorted(keys, drawn)] = stands_for
         return weights
 
-    def with_weights(weights: np.ndarray) -> Examples:
-        weights = np.where(is_missing, np.float32(1), weights)
+    def shown_as(block: Block, weights: np.ndarray) -> Examples:
         # The only strangers at hand are those who got mail later, so they would look likely.
         kept = np.flatnonzero(weights * ~ranker.is_stranger(votes, people))
-        features = ranker.features(block, rows[kept], people[kept], votes[kept], by_groups[kept])
+        roles = groups.weights(groups.as_known(block))[rows[kept]]
+        by_groups = groups.chance(roles, people[kept])
+        features = ranker.features(block, rows[kept], people[kept], votes[kept], by_groups)
         return Examples(features, is_missing[kept], weights[kept])
 
     # A person's stratum is the newest window that holds them.
     is_in = votes[:, :, Vote.ANY_SLOW] > 0
     frozen_weights = np.where(is_in[:, STORED], weights_in(*stored), weights_in(*outside))
-    with_live = with_weights(np.where(is_in[:, LIVE], weights_in(*live), frozen_weights))
+    live_weights = np.where(is_in[:, LIVE], weights_in(*live), frozen_weights)
+    frozen_weights[is_missing] = live_weights[is_missing] = 1
+
+    with_live = shown_as(block, live_weights)
     votes[:, LIVE] = 0
-    return Examples.join([with_live, with_weights(frozen_weights)])
+    frozen = shown_as(block, frozen_weights)
+    votes[:, STORED] = 0
+    is_chosen = rng.random(len(block)) < _NEW_SENDERS
+    from_newcomer = replace(block, senders=np.full_like(block.senders, groups.unknown))
+    as_new = shown_as(from_newcomer, frozen_weights * is_chosen[rows])
+    return Examples.join([with_live, frozen, as_new])
 
 
 def history_gain(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> float:
