@@ -7,6 +7,7 @@ starts quickly. docs/cluster.md lists the exit codes.
 
 import importlib
 import logging
+import os
 import re
 import sys
 import traceback
@@ -70,7 +71,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except Exception as error:
             return _explain(error, verbose="--verbose" in rest)
-    print(plain(summary))
+    try:
+        print(plain(summary), flush=True)
+    except BrokenPipeError:  # as after '| head'; the job itself is done
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 
