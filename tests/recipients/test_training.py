@@ -131,11 +131,11 @@ def test_degenerate_logs(messages, times):
     ],
 )
 def test_training_stays_current_for_a_little_later_mail(messages, days, changes, is_current):
-    mail = threaded(3200)
-    then, now = (Activity.of(mail.take(np.arange(n)), PEOPLE) for n in (3000, messages))
-    entry = {"format": tables.FORMAT, "horizon_days": 25, "trained_on": renewal.extent(then, 0.0)}
+    then = renewal.Extent(PEOPLE, 3000, 9000, 0.0)
+    now = renewal.Extent(PEOPLE, messages, 3 * messages, days * 86_400)
+    entry = {"format": tables.FORMAT, "horizon_days": 25, "trained_on": then._asdict()}
     earlier = replace(office().model, info={"recipients": entry | changes})
-    assert renewal.is_current(earlier, now, days * 86_400) == is_current
+    assert renewal.is_current(earlier, now) == is_current
 
 
 def test_places_ignore_stray_dates_and_spread_ties():

@@ -1,5 +1,7 @@
 """A model in a few lines of text."""
 
+from typing import Any
+
 import numpy as np
 
 from tmmsb_spark.cli.terminal import table
@@ -12,16 +14,15 @@ _BROADCAST = 50  # recipients, or half of a smaller organisation
 
 def describe(model: StoredModel) -> str:
     info, parameters = model.info, model.parameters
-    if info["converged"]:
-        outcome = f"Converged after {info['iterations']} passes"
+    size = f"{parameters.k} groups among {info['people']:,} people, from {info['messages']:,}"
+    if folded := info.get("folded_in"):
+        lines = [
+            f"{size} messages.",
+            f"The latest {folded['messages']:,} were folded in: they moved the people on them, "
+            "and left B as it was. With --tol, a warm start fits the whole log again.",
+        ]
     else:
-        outcome = f"NOT converged after {info['iterations']} passes; raise --max-iter"
-    lines = [
-        f"{parameters.k} groups among {info['people']:,} people, from {info['messages']:,} "
-        f"messages ({info['distinct_messages']:,} distinct).",
-        f"{outcome} ({parameters.variant}, {info['options']['inference']}; "
-        f"objective {info['objective'][-1]:,.1f}).",
-    ]
+        lines = [f"{size} messages ({info['distinct_messages']:,} distinct).", _outcome(info)]
     if level := info.get("burstiness"):
         lines.append(
             f"Mail comes in bursts (burstiness {level:.2f}), so whom people write to counts for "
@@ -33,6 +34,16 @@ def describe(model: StoredModel) -> str:
             f"{changes['newcomers']:,} are new, and {changes['leavers']:,} have left."
         )
     return "\n".join([*lines, "", _group_table(model)])
+
+
+def _outcome(info: dict[str, Any]) -> str:
+    outcome = f"Converged after {info['iterations']} passes"
+    if not info["converged"]:
+        outcome = f"NOT converged after {info['iterations']} passes; raise --max-iter"
+    return (
+        f"{outcome} ({info['variant']}, {info['options']['inference']}; "
+        f"objective {info['objective'][-1]:,.1f})."
+    )
 
 
 def describe_broadcasts(census: Census) -> list[str]:

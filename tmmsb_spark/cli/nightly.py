@@ -103,9 +103,11 @@ def _describe(record: Record) -> list[str]:
         lines.append("  Not scored: there is no model of earlier mail.")
     if fit:
         outcome = "converged" if fit["converged"] else "NOT converged"
+        outcome += f" after {fit['iterations']} passes"
+        if folded := fit.get("folded_in"):
+            outcome = f"the latest {folded['messages']:,} were folded in"
         lines.append(
-            f"  Fitted {fit['people']:,} people on {fit['messages']:,} messages: "
-            f"{outcome} after {fit['iterations']} passes."
+            f"  Fitted {fit['people']:,} people on {fit['messages']:,} messages: {outcome}."
         )
     if moved:
         lines.append(

@@ -99,6 +99,10 @@ class Block:
             rows = slice(first, first + size)
             yield rows, self.sliced(rows)
 
+    def renumbered(self, ids: np.ndarray) -> "Block":
+        """``ids`` has the new id of each old one."""
+        return replace(self, senders=ids.take(self.senders), recipients=ids.take(self.recipients))
+
     def compacted(self, people: int) -> tuple["Block", np.ndarray, np.ndarray]:
         """With its senders numbered from 0, and its recipients too; then the ids of both."""
         sender_ids, senders = compact_ids(self.senders, people)

@@ -165,11 +165,15 @@ def refine_people(
     """Update π, θ and w in turn, ``ROUNDS`` times."""
     for _ in range(ROUNDS):
         refined = variant.refine(people, context.B, sums)
-        # Drawing with π itself would let B drift up along a ridge; w carries the uncertainty.
-        geometric = np.exp(expected_log(refined.counts, context.damping.smoothing))
-        geometric = np.maximum(_tilt(refined) * geometric, TINY)
+        geometric = geometric_of(refined, context.damping.smoothing)
         people = People(refined.membership, geometric, refined.popularity, people.prior)
     return people, refined
+
+
+def geometric_of(refined: Refined, smoothing: float) -> np.ndarray:
+    """w. Drawing with π itself would let B drift up along a ridge; w carries the uncertainty."""
+    geometric = np.exp(expected_log(refined.counts, smoothing))
+    return np.maximum(_tilt(refined) * geometric, TINY)
 
 
 def _tilt(refined: Refined) -> np.ndarray:

@@ -70,12 +70,9 @@ class ClosingPass:
                 variant, undamped, replace(people, popularity=popularity), sums
             )
         people = replace(people, membership=people.membership / row_sums(people.membership))
-        by_sender, by_recipient = tables[2:]
-        sent = RoleEvidence(sums.sent, by_sender[:, :1])
-        got = RoleEvidence(sums.got, by_recipient[:, :1])
-        draws = by_sender[:, 1:] + by_recipient[:, 1:]
-        errors = membership_errors(people, variant.rates(context.B), sent, got, draws)
-        return Update({"membership": people.membership, "sd": errors, "draws": draws[:, 0]}, {})
+        errors = errors_of(people, variant.rates(context.B), tables)
+        draws = _damped_draws(tables)[:, 0]
+        return Update({"membership": people.membership, "sd": errors, "draws": draws}, {})
 
     def finish(self, state: State, totals: np.ndarray, update: Update) -> Estimate:
         variant, membership = VARIANTS[self.variant], update.tables["membership"]
@@ -86,3 +83,16 @@ class ClosingPass:
         B = variant.calibrated_B(state.B, membership, popularity, sizes)
         parameters = Parameters(self.variant, B, membership, popularity, update.tables["sd"])
         return Estimate(parameters, update.tables["draws"])
+
+
+def errors_of(people: People, rates: np.ndarray, tables: list[np.ndarray]) -> np.ndarray:
+    """From these people's rows of ``ClosingPass.sum_messages``."""
+    sending, receiving, by_sender, by_recipient = tables
+    sent = RoleEvidence(sending[:, : len(rates)], by_sender[:, :1])
+    got = RoleEvidence(receiving, by_recipient[:, :1])
+    return membership_errors(people, rates, sent, got, _damped_draws(tables))
+
+
+def _damped_draws(tables: list[np.ndarray]) -> np.ndarray:
+    by_sender, by_recipient = tables[2:]
+    return by_sender[:, 1:] + by_recipient[:, 1:]

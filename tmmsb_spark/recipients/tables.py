@@ -75,7 +75,7 @@ def read_ranker(model: StoredModel) -> AnyRanker:
             return Ranker(groups, History.empty())
         numbers, shapes = read_numbers(model, "network"), Network.shapes(FEATURES)
         network = Network(**{name: numbers[name].reshape(shapes[name]) for name in shapes})
-        messages = _read_messages(model)
+        messages = read_history(model)
     return Ranker(groups.recounted(messages), History(messages), network)
 
 
@@ -88,7 +88,7 @@ def read_calibration(model: StoredModel, ranker: AnyRanker) -> Calibration:
         return Calibration(**numbers)
 
 
-def _read_messages(model: StoredModel) -> Block:
+def read_history(model: StoredModel) -> Block:
     table = read_parquet(model.files("history"))
     senders, recipients = numbers_of(table["sender_index"]), numbers_of(table["recipient_indices"])
     sizes, weights = pc.list_value_length(table["recipient_indices"]), numbers_of(table["weight"])

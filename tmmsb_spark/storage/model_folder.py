@@ -2,7 +2,8 @@
 
 import platform
 import re
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -133,6 +134,29 @@ def write_model(model: StoredModel) -> StoredModel:
     }
     (folder / "model.json").write_json(info)
     return StoredModel(folder, model.people, parameters, model.sent, model.received, info)
+
+
+def pair_table(pairs: PairBatch) -> pa.Table:
+    """With the columns of ``PAIR_COLUMNS``."""
+    senders, recipients, messages = pairs
+    columns = {
+        "sender_index": senders.astype(np.int32),
+        "recipient_index": recipients.astype(np.int32),
+        "messages": messages.astype(np.int64),
+    }
+    return pa.table(columns)
+
+
+def write_pairs(folder: Location, batches: Iterable[PairBatch]) -> None:
+    """From this process, a batch at a time."""
+    (folder / "pairs").make_folder()
+    schema = pair_table((np.zeros(0),) * 3).schema
+    with (
+        (folder / "pairs" / f"part-00000-{uuid.uuid4()}.parquet").create() as file,
+        pq.ParquetWriter(file, schema, write_page_checksum=True) as writer,
+    ):
+        for table in filter(len, map(pair_table, batches)):
+            writer.write_table(table)
 
 
 def read_model(path: str | Location) -> StoredModel:

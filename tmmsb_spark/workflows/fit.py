@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame
 
 from tmmsb_spark.engine.backends import backend_for
@@ -12,12 +13,14 @@ from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.engine.packed_log import PackedLog, pack
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.continuation import continued_state, placed
+from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.options import FitOptions, check_k, check_size
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.search import parameters_of, run_until, search
 from tmmsb_spark.inference.state import Run
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, read_model
+from tmmsb_spark.workflows.fold_in import FoldedIn, fold_in
 
 
 @dataclass(frozen=True)
@@ -59,34 +62,48 @@ class Fit:
     earlier: StoredModel | None = None  # the warm start
 
 
-def fit_log(log: PackedLog, plan: FitPlan, checkpoint: Location | None = None) -> Fit:
+def fit_log(log: PackedLog, plan: FitPlan, checkpoint: Location | None = None) -> Fit | FoldedIn:
     """Groups are numbered by size, or keep the numbers that they had in the warm start."""
+    options, earlier = plan.options, plan.earlier
+    if earlier is None:
+        backend = _backend(log, plan, checkpoint)
+        (run,) = search(backend, [plan.k], options)
+        (parameters,) = parameters_of(backend, [run], options)
+        return Fit(parameters.numbered_by_size(), run, options)
+
+    rows = person_ids(log.census.people, earlier.people)
+    info = {"warm_start": _turnover(earlier, rows)}
+    if folded := fold_in(log, earlier, rows, options):
+        return replace(folded, info=folded.info | info)
+    backend = _backend(log, plan, checkpoint)
+    state = continued_state(earlier.parameters, rows, log.activity, options)
+    (run,) = run_until(backend, [Run(state)], options, options.max_iter)
+    (parameters,) = parameters_of(backend, [run], options)
+    return Fit(parameters, run, options, info, earlier)
+
+
+def _backend(log: PackedLog, plan: FitPlan, checkpoint: Location | None) -> Backend:
     k, options, earlier = plan.k, plan.options, plan.earlier
     check_size(log.activity, k, options)
     backend = backend_for(log, k, options)
-    if checkpoint is not None:
-        start = earlier and earlier.parameters.B.tobytes()
-        backend = Checkpointed(backend, checkpoint, fingerprint(log, k, options, start))
-    if earlier is None:
-        (run,) = search(backend, [k], options)
-        (parameters,) = parameters_of(backend, [run], options)
-        return Fit(parameters.numbered_by_size(), run, options)
-    rows = person_ids(log.census.people, earlier.people)
+    if checkpoint is None:
+        return backend
+    start = earlier and earlier.parameters.B.tobytes()
+    return Checkpointed(backend, checkpoint, fingerprint(log, k, options, start))
+
+
+def _turnover(earlier: StoredModel, rows: np.ndarray) -> dict[str, int]:
     stayed = int((rows < len(earlier.people)).sum())
     if not stayed:
         raise InputError(
             f"{earlier.folder}: nobody in this model is in the log, so it cannot be continued. "
             "Name another model, or fit without a warm start."
         )
-    state = continued_state(earlier.parameters, rows, log.activity, options)
-    (run,) = run_until(backend, [Run(state)], options, options.max_iter)
-    turnover = {
+    return {
         "stayed": stayed,
-        "newcomers": log.people - stayed,
+        "newcomers": len(rows) - stayed,
         "leavers": len(earlier.people) - stayed,
     }
-    (parameters,) = parameters_of(backend, [run], options)
-    return Fit(parameters, run, options, {"warm_start": turnover}, earlier)
 
 
 def place_newcomers(messages: DataFrame, model: StoredModel) -> StoredModel:

@@ -12,32 +12,48 @@ from scipy import sparse
 
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.recipients.tables import history_file, write_history
+from tmmsb_spark.recipients.training.renewal import keep_training
 from tmmsb_spark.recipients.training.train import train_recipients
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.model_folder import PAIR_COLUMNS, StoredModel, write_model
+from tmmsb_spark.storage.model_folder import (
+    PAIR_COLUMNS,
+    StoredModel,
+    pair_table,
+    write_model,
+    write_pairs,
+)
 from tmmsb_spark.workflows.fit import Fit
+from tmmsb_spark.workflows.fold_in import FoldedIn
 
 logger = logging.getLogger(__name__)
 
 
 def train_and_save(
-    folder: Location, log: PackedLog, fit: Fit, level: int = logging.INFO, **more_info: Any
+    folder: Location,
+    log: PackedLog,
+    fit: Fit | FoldedIn,
+    level: int = logging.INFO,
+    **more_info: Any,
 ) -> StoredModel:
     """Train the recipient ranker for a fit, then write the whole model folder.
 
     ``more_info`` goes into model.json, and progress is logged at ``level``.
     """
+    folder.make_folder()
+    span = {"first_time": _iso(log.census.first_time), "last_time": _iso(log.census.last_time)}
+    if isinstance(fit, FoldedIn):
+        logger.log(level, "Writing the model")
+        return _save_folded_in(folder, log, fit, fit.info | span | more_info)
     parameters, run, options = fit.parameters, fit.run, fit.options
     if not run.converged:
         logger.warning(
             f"the fit had not converged after {len(run.history)} passes. "
             "Raise --max-iter (maxIter in Python) to let it finish."
         )
-    folder.make_folder()
     logger.log(level, "Learning from history who belongs on a message")
     trained = train_recipients(log, parameters, options, folder, fit.earlier)
     logger.log(level, "Writing the model")
-    census = log.census
     info = {
         "converged": run.converged,
         "iterations": len(run.history),
@@ -45,10 +61,8 @@ def train_and_save(
         "options": asdict(options) | {"alpha": run.state.alpha(options.alpha)},
         "burstiness": run.state.burstiness,
         "distinct_messages": log.activity.distinct,
-        "first_time": _iso(census.first_time),
-        "last_time": _iso(census.last_time),
     }
-    return save_parameters(folder, log, parameters, info | trained | more_info | fit.info)
+    return save_parameters(folder, log, parameters, info | span | trained | more_info | fit.info)
 
 
 def save_parameters(
@@ -57,20 +71,35 @@ def save_parameters(
     """Write any parameters, fitted or true, with the counts of ``log``."""
     folder.make_folder()
     log.pairs.unpacked(_pair_rows, PAIR_COLUMNS).write(folder / "pairs")
+    return _write(folder, log, parameters, log.activity.sent, log.activity.received, info)
+
+
+def _save_folded_in(
+    folder: Location, log: PackedLog, fit: FoldedIn, info: dict[str, Any]
+) -> StoredModel:
+    """The earlier model's tables, with the new mail added."""
+    if keep_training(fit.earlier, folder):
+        write_history(folder, history_file(fit.history()))
+    write_pairs(folder, fit.pair_counts())
+    return _write(folder, log, fit.parameters, fit.sent, fit.received, info)
+
+
+def _write(
+    folder: Location,
+    log: PackedLog,
+    parameters: Parameters,
+    sent: np.ndarray,
+    received: np.ndarray,
+    info: dict[str, Any],
+) -> StoredModel:
     info = info | {"versions": {"spark": log.stored.spark.version}}
-    sent, received = log.activity.sent, log.activity.received
     return write_model(StoredModel(folder, log.census.people, parameters, sent, received, info))
 
 
 def _pair_rows(parts: Iterator[sparse.csr_array]) -> Iterator[pa.RecordBatch]:
     for counts in parts:
         pairs = counts.tocoo()
-        columns = {
-            "sender_index": pairs.row.astype(np.int32),
-            "recipient_index": pairs.col.astype(np.int32),
-            "messages": pairs.data.astype(np.int64),
-        }
-        yield from pa.table(columns).to_batches(1 << 20)
+        yield from pair_table((pairs.row, pairs.col, pairs.data)).to_batches(1 << 20)
 
 
 def _iso(seconds: float) -> str | None:

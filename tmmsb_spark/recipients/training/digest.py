@@ -56,6 +56,16 @@ class Digest:
         hashes = np.concatenate([part.hashes for part in parts])
         return cls(Block.join([part.block for part in parts]), times, hashes)._collapsed()
 
+    def after(self, stored: Block, share: float) -> "Digest":
+        """Joined to the ``stored`` history of earlier mail. These messages are ``share`` of all.
+
+        Copies are not counted there, so the lasting weight of one alone is spared from fading.
+        """
+        fading = np.maximum(stored.weights.astype(float) - _LEAST_WEIGHT, 0)
+        faded = replace(stored, weights=_LEAST_WEIGHT + fading * np.exp2(-share / _HALF_LIFE))
+        times = self.times.min(initial=0) - np.arange(len(stored), 0, -1)  # these keep the order
+        return Digest.join([Digest(faded, times, stored.hashes()), self])
+
     def oldest_first(self) -> Block:
         """In an order that ignores that of the input, with each message's recipients sorted."""
         block = self.block.take(np.lexsort((self.hashes, self.times)))

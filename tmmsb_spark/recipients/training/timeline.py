@@ -30,6 +30,12 @@ class Placed:
         return cls(Block.from_sizes(each.senders, each.sizes, each.recipients), places, places)
 
     @classmethod
+    def at_the_end(cls, block: Block, times: np.ndarray, total: int) -> "Placed":
+        """For the latest messages of a log that has ``total`` in all."""
+        earlier = total - len(block) + np.searchsorted(np.sort(times), times)
+        return cls(block, times, earlier / total)
+
+    @classmethod
     def join(cls, parts: list["Placed"]) -> "Placed":
         times = np.concatenate([part.times for part in parts])
         places = np.concatenate([part.places for part in parts])

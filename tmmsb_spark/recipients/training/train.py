@@ -20,7 +20,7 @@ from tmmsb_spark.recipients.tables import (
 )
 from tmmsb_spark.recipients.training.backtest import AHEAD, Backtest, BacktestPlan, Gathered
 from tmmsb_spark.recipients.training.digest import Digest
-from tmmsb_spark.recipients.training.renewal import extent, is_current
+from tmmsb_spark.recipients.training.renewal import Extent, is_current, keep_training
 from tmmsb_spark.recipients.training.timeline import Clock, Placed, message_bits, uniform
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel
@@ -43,9 +43,11 @@ def train_recipients(
 
     A warm start keeps the network and the rates of the ``earlier`` model while they are current.
     """
-    addresses = log.activity.sent.sum() + log.activity.received.sum()
-    plan = BacktestPlan.of(log.activity, fits_one_task(addresses, parameters.membership.size))
-    if earlier is not None and is_current(earlier, log.activity, log.census.last_time):
+    activity, deliveries = log.activity, int(log.activity.received.sum())
+    extent = Extent(activity.people, activity.messages, deliveries, log.census.last_time)
+    is_small = fits_one_task(activity.messages + deliveries, parameters.membership.size)
+    plan = BacktestPlan.of(activity, is_small)
+    if earlier is not None and is_current(earlier, extent):
         _carry_over(earlier, log, plan, folder)
         return {"recipients": earlier.info["recipients"]}
 
@@ -94,16 +96,14 @@ def train_recipients(
         "history_gain": None if gain is None else round(gain, 3),
         "calibration_messages": 0 if ordinary is None else len(ordinary.sizes) // 2,
         "horizon_days": None if horizon is None else round(horizon, 3),
-        "trained_on": extent(log.activity, log.census.last_time) if clock else None,
+        "trained_on": extent._asdict() if clock else None,
     }
     return {"recipients": entry}
 
 
 def _carry_over(earlier: StoredModel, log: PackedLog, plan: BacktestPlan, folder: Location) -> None:
     """Copy what was trained, and store the history of the log as it is now."""
-    for table in "network", "calibration":
-        earlier.copy_table(table, folder)
-    if earlier.table("network") is None:
+    if not keep_training(earlier, folder):
         return
     source, read = _placed(log, _clock(log))
 

@@ -226,9 +226,11 @@ class Run:
         facts = {
             name: model.info[name] for name in ("messages", "people", "converged", "iterations")
         }
+        facts["started_from"] = self._name_of(plan.earlier)
+        facts["folded_in"] = model.info.get("folded_in")
         return {
             "model": model_path(day),
-            "fit": facts | {"started_from": self._name_of(plan.earlier)},
+            "fit": facts,
             "movement": plan.earlier and health.movement(plan.earlier, model),
         }
 

@@ -1,0 +1,92 @@
+"""Folding in new mail, against passes over the whole log."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from tests.samples import simulated
+from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.continuation import continued_state
+from tmmsb_spark.inference.em import InMemory
+from tmmsb_spark.inference.folding_in import Posterior, folded_in, popularity_after
+from tmmsb_spark.inference.options import FitOptions
+from tmmsb_spark.inference.pairs import damped_receipts, with_more
+from tmmsb_spark.inference.search import parameters_of, run_until, search
+from tmmsb_spark.inference.state import Run
+
+PEOPLE, KNOWN, QUIET = 200, 190, 180
+
+
+def distance(one, other):
+    return np.abs(one.membership - other.membership).sum(axis=1) / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("copies", [1, 3], ids=["steady", "bursty"])
+def test_folding_in_comes_close_to_passes_over_the_whole_log(seed, copies):
+    _, mail = simulated(PEOPLE, 9000, k=4, seed=seed)
+    mail = replace(mail, weights=np.full(len(mail), copies))
+    # The last ten people are newcomers, and the ten before them had little mail.
+    highest = np.maximum(mail.senders, np.maximum.reduceat(mail.recipients, mail.starts[:-1]))
+    number = np.arange(len(mail))
+    is_old = (number >= 400) & ((highest < QUIET) | ((highest < KNOWN) & (number % 16 == 0)))
+    old, new = mail.take(np.flatnonzero(is_old)), mail.take(np.arange(400))
+    options, whole = FitOptions(), InMemory.of(Block.join([old, new]), PEOPLE)
+
+    backend = InMemory.of(old, KNOWN)
+    (run,) = search(backend, [4], options)
+    (earlier,) = parameters_of(backend, [run], options)
+    rows = np.minimum(np.arange(PEOPLE), KNOWN)
+    start = Run(continued_state(earlier, rows, whole.activity, options))
+    (wanted,) = parameters_of(whole, run_until(whole, [start], options, 100), options)
+
+    counts = old.sent(KNOWN), old.received(KNOWN)
+    before = Posterior.of(earlier, *counts, options.alpha, run.state.burstiness).of_people(rows)
+    found = folded_in(before, new.with_repeats(whole.pair_counts()))
+    # Passes also think again about a quiet person's old mail, which folding in cannot.
+    for people, share_left in (slice(QUIET, KNOWN), 0.8), (slice(KNOWN, PEOPLE), 0.1):
+        unmoved = distance(before.parameters, wanted)[people].mean()
+        assert distance(found, wanted)[people].mean() < share_left * unmoved
+        errors = [each.membership_sd[people].mean() for each in (found, wanted)]
+        assert errors[0] == pytest.approx(errors[1], rel=0.25)
+    assert distance(found, wanted)[:QUIET].mean() < 0.02
+
+    power = before.context.damping.power
+    got = [(block.pair_counts(PEOPLE).toarray() ** power).sum(0) for block in (old, whole.block)]
+    popularity = popularity_after(before, found.membership, *got)
+    assert popularity.sum() == pytest.approx(earlier.popularity.sum())
+    shares = popularity / popularity.sum(), wanted.popularity / wanted.popularity.sum()
+    np.testing.assert_allclose(*shares, rtol=0.25)
+
+
+def test_people_on_no_new_message_stay_as_they_were():
+    _, mail = simulated(60, 2000)
+    backend, options = InMemory.of(mail, 60), FitOptions()
+    (earlier,) = parameters_of(backend, search(backend, [3], options), options)
+    before = Posterior.of(earlier, mail.sent(60), mail.received(60), options.alpha, 0)
+    found = folded_in(before, Block.from_lists([(0, [1])]))
+    np.testing.assert_allclose(found.membership[2:], earlier.membership[2:], atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_new_pairs_join_the_stored_ones(seed):
+    rng = np.random.default_rng(seed)
+    old, new = (rng.poisson(rng.choice([0.02, 0.3, 2]), (9, 9)) for _ in range(2))
+    senders, recipients = rng.permutation(np.argwhere(old)).T
+    columns = senders, recipients, old[senders, recipients]
+    batches = list(zip(*(np.array_split(column, 3) for column in columns), strict=True))
+
+    senders, recipients, messages = map(
+        np.concatenate, zip(*with_more(batches, sparse.csr_array(new)), strict=True)
+    )
+    assert sorted(zip(senders, recipients, strict=True)) == list(
+        zip(*np.nonzero(old + new), strict=True)
+    )
+    assert np.array_equal(messages, (old + new)[senders, recipients])
+
+    before, after, whole = damped_receipts(batches, sparse.csr_array(new), 0.5)
+    np.testing.assert_allclose(before, np.sqrt(old).sum(axis=0))
+    np.testing.assert_allclose(after, np.sqrt(old + new).sum(axis=0))
+    assert np.array_equal(whole.toarray(), (old + new) * (new > 0))
