@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from chispa import assert_df_equality
 
@@ -22,7 +23,7 @@ ROWS = "".join(f"m{i},2024-01-01T00:00:00,p{i % 7}@x,q@x;r@x\n" for i in range(5
 def rows_found(spark, path):
     (file,) = take_inventory(spark, [str(path)], ReadOptions()).files
     pieces = [(file, number) for number in range(arrow_check.piece_count(file))]
-    return sum(batch.counts.rows for batch in arrow_check.checked(arrow_check.messages(pieces)))
+    return sum(batch.counts.rows for batch in arrow_check.checked(pieces))
 
 
 def spelled(parts):
@@ -69,14 +70,41 @@ def test_one_unclean_row_is_noticed(spark, write, row):
         rows_found(spark, write("log.csv", f"{HEADER}{ROWS}{row}\n"))
 
 
+@pytest.mark.parametrize("code_bytes", [0, 10**6], ids=["text", "codes"])
 @pytest.mark.parametrize("recipients", [[], None, ["b@x", None], ["a@x"], ["B@x"]])
-def test_one_unclean_parquet_row_is_noticed(spark, tmp_path, recipients):
+def test_one_unclean_parquet_row_is_noticed(spark, tmp_path, monkeypatch, recipients, code_bytes):
+    monkeypatch.setattr(arrow_check, "_CODE_BYTES", code_bytes)
     table = pd.DataFrame({"sender": "a@x", "recipients": [["a@x", "b@x"]] * 9 + [recipients]})
     table[:-1].to_parquet(tmp_path / "clean_table.parquet", row_group_size=4)
     table.to_parquet(tmp_path / "unclean.parquet", row_group_size=4)
     assert rows_found(spark, tmp_path / "clean_table.parquet") == 9
     with pytest.raises(arrow_check.NeedsRepair):
         rows_found(spark, tmp_path / "unclean.parquet")
+
+
+@pytest.mark.parametrize(
+    "text, lists", [(pa.string(), pa.list_), (pa.large_string(), pa.large_list)]
+)
+def test_parquets_codes_give_the_same_people_as_its_text(spark, tmp_path, text, lists):
+    rng, rows = np.random.default_rng(0), []
+    # Codes, codes that give way to text within a column, and text.
+    layouts = {}, {"dictionary_pagesize_limit": 900}, {"use_dictionary": False}
+    for number, layout in enumerate(layouts):
+        people = [[f"p{i}@x" for i in rng.choice(50 + row // 20, 4, False)] for row in range(3000)]
+        columns = {"sender": [on[0] for on in people], "recipients": [on[1:] for on in people]}
+        table = pa.table(columns, pa.schema({"sender": text, "recipients": lists(text)}))
+        pq.write_table(table, tmp_path / f"{number}.parquet", 1000, **layout)
+        rows += people
+    pieces = [(file, 0) for file in take_inventory(spark, [str(tmp_path)], ReadOptions()).files]
+    kinds = {batch["sender"].type for batch in arrow_check.messages(pieces, coded=True)}
+    assert len(kinds) == 2
+    found = []
+    for batch in arrow_check.checked(pieces):
+        block, names = batch.named.batch.block, np.array(batch.named.names.to_pylist())
+        ids = np.column_stack([block.senders, block.recipients.reshape(-1, 3)])
+        assert len(np.unique(ids)) == len(names) == len(set(names))
+        found += names[ids].tolist()
+    assert found == rows
 
 
 @pytest.mark.parametrize("last", ["m7,,a@x,b@x", "x,,A@x,b@x"])

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,8 @@ _PLAIN_BYTES, _ID_BYTES, _FIRST_BYTES = (
     bytes(code for code in range(128) if re.fullmatch(f"[{allowed}]", chr(code)))
     for allowed in (PLAIN, r"\w@.+=<>\-", r"\w<")
 )
+_CODED = pa.dictionary(pa.int32(), pa.string())
+_CODE_BYTES = 5  # for each address; as text, its length alone takes four
 _TIME = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|\+00:00)?$"
 
 Piece = tuple[Sniffed, int]
@@ -52,27 +55,34 @@ def piece_count(file: Sniffed) -> int:
     return file.source.size // PIECE_BYTES + 1
 
 
-def checked(batches: Iterable[pa.RecordBatch]) -> Iterator[Checked]:
-    """Takes ``messages``. Raises NeedsRepair at anything that needs the general reader."""
+def checked(pieces: Iterable[Piece], batches: int | None = None) -> Iterator[Checked]:
+    """Of all the rows, or of the first ``batches`` that are read.
+
+    Raises NeedsRepair at anything that needs the general reader.
+    """
     try:
-        yield from map(_check, gathered(batches))
+        yield from map(_check, gathered(islice(messages(pieces, coded=True), batches)))
     except (pa.ArrowException, KeyError, OSError, UnicodeError) as error:
         raise NeedsRepair from error
 
 
-def messages(pieces: Iterable[Piece]) -> Iterator[pa.RecordBatch]:
-    """The rows as they stand. They are clean if ``checked`` passes them and counts no repeats."""
+def messages(pieces: Iterable[Piece], coded: bool = False) -> Iterator[pa.RecordBatch]:
+    """The rows as they stand. They are clean if ``checked`` passes them and counts no repeats.
+
+    With ``coded``, addresses that Parquet holds as codes stay so, which halves the work.
+    """
     for file, number in pieces:
-        for columns in (_delimited if file.layout.dialect else _parquet)(file, number):
+        is_text = file.layout.dialect is not None
+        for columns in _delimited(file, number) if is_text else _parquet(file, number, coded):
             senders, lists = columns["sender"], columns["to"]
-            _require(hasattr(lists, "value_lengths") and _is_text(lists.values))
-            _require(_is_text(senders) and not lists.flatten().null_count)
+            _require(not lists.flatten().null_count)
             nothing = pa.nulls(len(senders), pa.string())
+            address = _CODED if pa.types.is_dictionary(senders.type) else pa.string()
             arrays = {
                 "message_id": _ids(columns["id"]) if "id" in columns else nothing,
                 "time": _seconds(columns.get("time", nothing)),
-                "sender": senders.cast(pa.string()),
-                "recipients": lists.cast(pa.list_(pa.string())),
+                "sender": senders.cast(address),
+                "recipients": lists.cast(pa.list_(address)),
             }
             yield pa.RecordBatch.from_pydict(arrays)
 
@@ -115,7 +125,7 @@ def _content(texts: pa.Array) -> tuple[np.ndarray, bytes]:
 def _seconds(times: pa.Array) -> pa.Array:
     if times.null_count == len(times):
         return pa.nulls(len(times), pa.float64())
-    if _is_text(times):
+    if _is_text(times.type):
         _require(pc.all(pc.match_substring_regex(times, _TIME)).as_py())
         times = pc.ascii_rtrim(pc.replace_substring(times, "+00:00", ""), "Z").cast(
             pa.timestamp("us")
@@ -126,7 +136,7 @@ def _seconds(times: pa.Array) -> pa.Array:
 
 
 def _ids(ids: pa.Array) -> pa.Array:
-    _require((_is_text(ids) or pa.types.is_integer(ids.type)) and not ids.null_count)
+    _require((_is_text(ids.type) or pa.types.is_integer(ids.type)) and not ids.null_count)
     return ids.cast(pa.string())
 
 
@@ -189,17 +199,47 @@ def _delimited(file: Sniffed, piece: int) -> Iterator[Columns]:
     yield cells | {"to": pc.split_pattern(cells["to"], ";")}
 
 
-def _parquet(file: Sniffed, piece: int) -> Iterator[Columns]:
+def _parquet(file: Sniffed, piece: int, coded: bool) -> Iterator[Columns]:
     names = {role: path[0] for role, path in file.layout.columns.items()}
     with file.source.open() as stream:
         content = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
-        if groups := range(piece, content.num_row_groups, piece_count(file)):
-            for batch in content.iter_batches(50_000, groups, names.values(), use_threads=False):
+        sender, lists = (content.schema_arrow.field(names[role]).type for role in ("sender", "to"))
+        _require(_is_text(sender) and _is_list(lists) and _is_text(lists.value_type))
+        if coded and (leaves := _coded_leaves(content, names)):
+            content = pq.ParquetFile(
+                stream,
+                metadata=content.metadata,
+                read_dictionary=leaves,
+                coerce_int96_timestamp_unit="us",
+            )
+        # A group at a time, since a batch of lists cannot span two dictionaries.
+        for group in range(piece, content.num_row_groups, piece_count(file)):
+            for batch in content.iter_batches(50_000, [group], names.values(), use_threads=False):
                 yield {role: batch[name] for role, name in names.items()}
 
 
-def _is_text(values: pa.Array) -> bool:
-    return pa.types.is_string(values.type) or pa.types.is_large_string(values.type)
+def _coded_leaves(content: pq.ParquetFile, names: dict[str, str]) -> list[str]:
+    """The two columns of addresses, unless their dictionaries overflowed and left them as text."""
+    if not content.num_row_groups:
+        return []
+    group = content.metadata.row_group(0)
+    chunks = [
+        chunk
+        for chunk in map(group.column, range(group.num_columns))
+        if chunk.path_in_schema == names["sender"]
+        or chunk.path_in_schema.startswith(names["to"] + ".")
+    ]
+    size = sum(chunk.total_uncompressed_size for chunk in chunks)
+    is_coded = size < _CODE_BYTES * sum(chunk.num_values for chunk in chunks)
+    return [chunk.path_in_schema for chunk in chunks] if is_coded else []
+
+
+def _is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind)
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
 
 
 def _require(condition: object) -> None:

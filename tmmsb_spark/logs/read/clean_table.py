@@ -6,7 +6,6 @@ driver if it is small, else on the executors. The job's own scan then has the sm
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import islice
 from math import ceil
 from typing import Any
 
@@ -28,6 +27,7 @@ from tmmsb_spark.logs.log import Log
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.read import parquet, spark_readers
 from tmmsb_spark.logs.read.arrow_check import (
+    Checked,
     Counts,
     NeedsRepair,
     Piece,
@@ -53,7 +53,7 @@ def read_clean_table(
     pieces = [(file, number) for file in found.files for number in range(piece_count(file))]
     is_small = found.is_small
     # Most unclean logs show it in their first batch.
-    counts = _check_here(islice(messages(pieces), None if is_small else 1))
+    counts = _check_here(checked(pieces, None if is_small else 1))
     if is_small or counts is None:
         yield _log(spark, found, counts) if counts else None
         return
@@ -89,9 +89,9 @@ def _is_candidate(spark: SparkSession, found: Inventory, options: ReadOptions) -
     )
 
 
-def _check_here(rows: Batches) -> list[Counts] | None:
+def _check_here(rows: Iterator[Checked]) -> list[Counts] | None:
     with suppress(NeedsRepair):
-        batches = [(batch.counts, batch.id_hashes) for batch in checked(rows)]
+        batches = [(batch.counts, batch.id_hashes) for batch in rows]
         if not any_repeat(hashes for _, hashes in batches):
             return [counts for counts, _ in batches]
     return None
@@ -104,7 +104,7 @@ def _check_there(
 
     def check(numbers: Iterator[int]) -> Iterator[tuple[int, Any]]:
         try:
-            for batch in checked(messages([pieces.value[number] for number in numbers])):
+            for batch in checked([pieces.value[number] for number in numbers]):
                 yield _COUNTS, batch.counts
                 yield _HASHES, batch.id_hashes
                 if keeps_messages:
