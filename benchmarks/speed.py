@@ -52,7 +52,7 @@ class Cases:
         self._beside_peers(workload_r(self.data, self.work))
 
     def warm(self) -> None:
-        """A warm start of R after its last day, against its cold fit."""
+        """A warm start of R after its last day, against its cold fit and against passes."""
         log, earlier = workload_r(self.data, self.work), self.work / "model-R-earlier"
         cold = self._real_fit(log)
         last = pc.max(pq.read_table(log, columns=["timestamp"])["timestamp"]).as_py()
@@ -60,7 +60,12 @@ class Cases:
             run_job("fit", log, "--k", 20, "--until", last.date(), "--output", earlier)
         warm = run_job("fit", log, "--warm-start", earlier, "--output", self.model, "--overwrite")
         print(f"warm start: {warm}\n  {_phases(warm)}\n  {self._lists(self.model)}")
-        print(f"warm ÷ cold = {warm.seconds / cold.seconds:.2f}")
+        print(f"warm ÷ cold = {warm.seconds / cold.seconds:.2f}", flush=True)
+        passed = self.work / "model-R-passes"
+        options = "--warm-start", earlier, "--tol", 1e-3, "--output", passed, "--overwrite"
+        whole = run_job("fit", log, *options)
+        print(f"with passes over the whole log ÷ cold = {whole.seconds / cold.seconds:.2f}")
+        print(_folding_error(earlier, self.model, passed))
 
     def select_k(self) -> None:
         """Five values of K on `kernel-lists`, against one fit of the largest."""
@@ -215,11 +220,32 @@ def _peers(log: Path, ours: Measured, patience: float) -> None:
 
 
 def _phases(fit: Measured) -> str:
-    """A warm start has no line for its starting points, so two phases show as one."""
+    """A warm start lacks the lines of some phases, which then show as part of the next."""
     ends = {name: times[0] for name, line in _PHASES.items() if (times := fit.times_of(line))}
     lengths = np.diff([0, *ends.values(), fit.seconds])
     named = ", ".join(f"{n} {s:.1f}" for n, s in zip([*ends, "write"], lengths, strict=True))
     return f"seconds: {named}; {len(fit.times_of('Pass'))} passes"
+
+
+def _folding_error(*folders: Path) -> str:
+    """Total variation from the memberships that passes give: before folding in, and after."""
+    earlier, folded, passed = (read_model(str(folder)) for folder in folders)
+    rows, known = person_ids(folded.people, earlier.people), earlier.parameters.membership
+    unmoved = np.vstack([known, known.mean(axis=0)])[rows]
+    before, after = (
+        np.abs(membership - passed.parameters.membership).sum(axis=1) / 2
+        for membership in (unmoved, folded.parameters.membership)
+    )
+    then, now = np.append(earlier.sent + earlier.received, 0)[rows], folded.sent + folded.received
+    kinds = {
+        "newcomers": then == 0,
+        "people with a fifth more mail": (then > 0) & (now > 1.2 * then),
+        "the others": now <= 1.2 * then,
+    }
+    return "\n".join(
+        f"  {name} ({some.sum():,}): from {before[some].mean():.3f} to {after[some].mean():.3f}"
+        for name, some in kinds.items()
+    )
 
 
 def _recovery(model: Path, true_model: Path) -> str:
