@@ -10,8 +10,9 @@ from scipy.special import digamma, logsumexp, softmax
 from tmmsb_spark.inference.block import Block, scramble, scrambled_ids
 from tmmsb_spark.inference.dirichlet import best_alpha, best_membership, expected_log
 from tmmsb_spark.inference.em import InMemory
-from tmmsb_spark.inference.roles import RoleTables, weighted_roles
+from tmmsb_spark.inference.roles import RoleTables, roles_of
 from tmmsb_spark.inference.simulation import Simulator, planted_design
+from tmmsb_spark.inference.streaks import Streaks
 
 PEOPLE = 6
 seeds = pytest.mark.parametrize("seed", range(8))
@@ -59,21 +60,32 @@ def test_collapsing_keeps_every_count_and_forgets_the_order(seed):
 def test_roles_are_a_softmax_however_wide_the_scores(spread, dtype, error):
     rng = np.random.default_rng(spread)
     messages = random_messages(rng)
-    tables = RoleTables.of(*rng.normal(0, spread, (2, PEOPLE, 5)).astype(dtype))
-    scores = np.array([tables.sender[s] + tables.recipient[r].sum(axis=0) for s, r in messages])
-    roles, log_normalisers = weighted_roles(tables, Block.from_lists(messages))
-    np.testing.assert_allclose(roles, softmax(scores, axis=1), atol=error)
-    np.testing.assert_allclose(log_normalisers, logsumexp(scores, axis=1), atol=error)
+    sender, recipient = rng.normal(0, spread, (2, PEOPLE, 5)).astype(dtype)
+    scores = np.array([sender[s] + recipient[r].sum(axis=0, dtype=float) for s, r in messages])
+    roles = roles_of(RoleTables.of(sender, recipient), Block.from_lists(messages))
+    np.testing.assert_allclose(roles.posterior, softmax(scores, axis=1), atol=error)
+    np.testing.assert_allclose(roles.log_normalisers, logsumexp(scores, axis=1), atol=error)
 
 
 @seeds
-def test_streaks_add_what_each_row_would(seed):
+def test_streaks_add_what_each_row_would(seed, monkeypatch):
+    monkeypatch.setattr("tmmsb_spark.inference.roles._CHUNK_CELLS", 35)
     rng = np.random.default_rng(seed)
     shuffled = Block.from_lists(random_messages(rng))
-    tables = RoleTables.of(*rng.normal(size=(3, PEOPLE, 5)))
+    sender, recipient, by_size = tables = rng.normal(size=(3, PEOPLE, 5))
     for block in shuffled, shuffled.collapsed():
-        literal = [tables.sender[s] + len(r) * tables.per_recipient[s] for s, r in as_lists(block)]
-        np.testing.assert_allclose(tables.of_senders(block), literal)
+        rows = as_lists(block)
+        scores = [sender[s] + len(r) * by_size[s] + recipient[list(r)].sum(axis=0) for s, r in rows]
+        roles = roles_of(RoleTables.of(*tables), block)
+        np.testing.assert_allclose(roles.posterior, softmax(scores, axis=1))
+        np.testing.assert_allclose(roles.log_normalisers, logsumexp(scores, axis=1))
+
+        weights, literal = rng.random(len(block)), np.zeros((PEOPLE, 10))
+        for (s, r), weight, odds in zip(rows, weights, roles.odds, strict=True):
+            literal[s] += weight * np.r_[odds, len(r) * odds]
+        streaks = Streaks.of(block)
+        found = streaks.by_sender(streaks.sums(roles.odds, weights), PEOPLE)
+        np.testing.assert_allclose(found, literal)
 
 
 @pytest.mark.parametrize("highest", [3, 10_000])

@@ -123,18 +123,6 @@ class Block:
         ones = np.ones(len(self), dtype)
         return sparse.csr_array((ones, self.senders, starts), shape=(len(self), people))
 
-    def sender_columns(
-        self, people: int, first: np.ndarray, second: np.ndarray
-    ) -> sparse.csr_array:
-        """Messages × (2 · people): two values a message, in the two columns of its sender."""
-        values, columns = np.empty((len(self), 2), first.dtype), np.empty((len(self), 2), np.int32)
-        values[:, 0], values[:, 1] = first, second
-        columns[:, 0] = 2 * self.senders
-        columns[:, 1] = columns[:, 0] + 1
-        starts = np.arange(0, 2 * len(self) + 1, 2, dtype=np.int32)
-        shape = len(self), 2 * people
-        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
-
     def sent(self, people: int) -> np.ndarray:
         return np.bincount(self.senders, self.weights, people).astype(np.int64)
 
@@ -164,14 +152,6 @@ class Block:
         kinds = self.senders.astype(np.uint64) << np.uint64(4)
         kinds |= np.minimum(self.sizes, 15).astype(np.uint64)
         return (kinds << np.uint64(34)) | (hashes >> np.uint64(30))
-
-    def streaks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The sender, size and length of each streak of rows that agree in the first two."""
-        senders, sizes = self.senders, self.sizes
-        is_first = np.ones(len(self), bool)
-        is_first[1:] = (senders[1:] != senders[:-1]) | (sizes[1:] != sizes[:-1])
-        firsts = np.flatnonzero(is_first)
-        return senders[firsts], sizes[firsts], np.diff(firsts, append=len(self))
 
     def collapsed(self) -> "Block":
         """One weighted row for each distinct message, in an order that ignores the input's."""
@@ -205,9 +185,10 @@ def compact_ids(ids: np.ndarray, people: int) -> tuple[np.ndarray, np.ndarray]:
     Where nearly everyone occurs, renumbering would cost more than it saves, so all are kept.
     """
     occurs = np.zeros(people, bool)
-    occurs[ids] = True
-    if np.count_nonzero(occurs) > 0.8 * people:
-        return np.arange(people, dtype=np.int32), ids
+    for some in np.split(ids, [4 * people]):  # often the first few settle it
+        occurs[some] = True
+        if np.count_nonzero(occurs) > 0.8 * people:
+            return np.arange(people, dtype=np.int32), ids
     positions = np.cumsum(occurs, dtype=np.int32) - 1
     return np.flatnonzero(occurs).astype(np.int32), positions.take(ids)
 

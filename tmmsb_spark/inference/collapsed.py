@@ -10,7 +10,7 @@ from tmmsb_spark.inference.algorithm import Update
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.damping import Damping
 from tmmsb_spark.inference.dirichlet import TINY, divergence, expected_log, row_sums
-from tmmsb_spark.inference.roles import weighted_roles
+from tmmsb_spark.inference.roles import Roles, roles_of
 from tmmsb_spark.inference.state import People, State
 from tmmsb_spark.inference.sums import PersonSums, Sums
 from tmmsb_spark.inference.variants.base import Refined, RoleSums, Variant
@@ -69,28 +69,31 @@ class EStep:
         self.messages_and_deliveries = np.zeros((2, k))
         self.log_normalisers = 0.0
 
-    def roles(self) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
-        """Chunks of the block, each with φ times its rows' weights, and its log normalisers."""
+    def roles(self) -> Iterator[tuple[Block, Roles]]:
+        """Of the block, a chunk at a time."""
         for _, chunk in self.block.chunks(_ROLE_CELLS // len(self.context.B)):
-            yield chunk, *weighted_roles(self.tables, chunk)
+            yield chunk, roles_of(self.tables, chunk)
 
-    def add(
-        self, chunk: Block, roles: np.ndarray, log_normalisers: np.ndarray, damping: Damping
-    ) -> None:
-        weights = damping.delivery_weights(chunk, self.dtype)  # v
+    def add(self, chunk: Block, roles: Roles, damping: Damping) -> None:
+        sizes, streaks = chunk.sizes, roles.streaks
+        scales = (chunk.weights / roles.mass).astype(self.dtype, copy=False)  # odds to copies × φ
+        by_delivery = scales.repeat(sizes)
+        sent = by_streak = streaks.sums(roles.odds, scales)
+        log_normalisers = roles.log_normalisers
+        if damping.power < 1:
+            delivery_weights = damping.delivery_weights(chunk, self.dtype)  # v
+            message_weights = np.add.reduceat(delivery_weights, chunk.starts[:-1]) / sizes  # u
+            by_delivery *= delivery_weights
+            sent = streaks.sums(roles.odds, scales * message_weights.astype(self.dtype))
+            log_normalisers = log_normalisers * message_weights
+
         shape = len(chunk), len(self.got)
-        deliveries = sparse.csr_array((weights, chunk.recipients, chunk.starts), shape=shape)
-        self.got += deliveries.T @ roles
-
-        sizes = chunk.sizes.astype(self.dtype)
-        mass = sizes if damping.power == 1 else np.add.reduceat(weights, chunk.starts[:-1])
-        message_weights = mass / sizes  # u
-        senders = chunk.sender_columns(len(self.senders), message_weights, mass)
-        self.sent_and_load += (senders.T @ roles).reshape(self.sent_and_load.shape)
-
-        self.messages_and_deliveries += np.stack([np.ones_like(sizes), sizes]) @ roles
-        whole = log_normalisers + self.tables.offsets(chunk)
-        self.log_normalisers += float(whole @ (message_weights * chunk.weights.astype(float)))
+        deliveries = sparse.csr_array((by_delivery, chunk.recipients, chunk.starts), shape=shape)
+        self.got += deliveries.T @ roles.odds
+        self.sent_and_load += streaks.by_sender(sent, len(self.senders))
+        counts = np.stack([np.ones_like(streaks.sizes), streaks.sizes]).astype(self.dtype)
+        self.messages_and_deliveries += counts @ by_streak
+        self.log_normalisers += float(log_normalisers @ chunk.weights.astype(float))
 
     def sums(self) -> Sums:
         """Two tables: [sent | offered] for the senders, and got for the recipients."""
@@ -114,8 +117,8 @@ class Collapsed:
 
     def sum_messages(self, context: Context, people: People, block: Block) -> Sums:
         step = EStep(self.variant, context, people, block)
-        for chunk, roles, log_normalisers in step.roles():
-            step.add(chunk, roles, log_normalisers, context.damping)
+        for chunk, roles in step.roles():
+            step.add(chunk, roles, context.damping)
         return step.sums()
 
     def update_people(

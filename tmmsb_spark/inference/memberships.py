@@ -42,17 +42,18 @@ class ClosingPass:
         step = EStep(VARIANTS[self.variant], context, people, block)
         senders, recipients = len(step.sender_ids), len(step.recipient_ids)
         by_sender, by_recipient = np.zeros((senders, 2)), np.zeros((recipients, 2))
-        for chunk, roles, log_normalisers in step.roles():
-            step.add(chunk, roles, log_normalisers, Damping())
-            squares = np.einsum("nk,nk->n", roles, roles) / chunk.weights
-            damped = context.damping.delivery_weights(chunk, roles.dtype)
+        for chunk, roles in step.roles():
+            step.add(chunk, roles, Damping())
+            posterior = roles.posterior
+            squares = np.einsum("nk,nk->n", posterior, posterior) * chunk.weights
+            damped = context.damping.delivery_weights(chunk, step.dtype)
             message_draws = chunk.weights * np.add.reduceat(damped, chunk.starts[:-1]) / chunk.sizes
             by_sender[:, 0] += np.bincount(chunk.senders, squares, senders)
             by_sender[:, 1] += np.bincount(chunk.senders, message_draws, senders)
-            deliveries = chunk.recipient_matrix(recipients, roles.dtype)
-            by_recipient[:, 0] += deliveries.T @ squares.astype(roles.dtype)
+            deliveries = chunk.recipient_matrix(recipients, step.dtype)
+            by_recipient[:, 0] += deliveries.T @ squares.astype(step.dtype)
             deliveries.data = damped
-            by_recipient[:, 1] += deliveries.T @ chunk.weights.astype(roles.dtype)
+            by_recipient[:, 1] += deliveries.T @ chunk.weights.astype(step.dtype)
         sums = step.sums()
         more = PersonSums(step.sender_ids, by_sender), PersonSums(step.recipient_ids, by_recipient)
         return Sums(sums.tables + more, sums.totals)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.dirichlet import TINY, row_sums
-from tmmsb_spark.inference.roles import RoleTables, weighted_roles
+from tmmsb_spark.inference.roles import RoleTables, roles_of
 from tmmsb_spark.inference.state import State
 from tmmsb_spark.inference.variants import VARIANTS
 
@@ -92,8 +92,8 @@ class Predictor:
 
     def predict(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """For each row: its role, and log P(exactly these recipients, given the sender)."""
-        roles, log_likelihood = weighted_roles(self.tables, block)
-        return roles / block.weights[:, None], log_likelihood + self.tables.offsets(block)
+        roles = roles_of(self.tables, block)
+        return roles.posterior, roles.log_normalisers
 
 
 def delivery_chance(membership: np.ndarray, empty: np.ndarray) -> np.ndarray:

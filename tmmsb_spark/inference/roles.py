@@ -6,8 +6,9 @@ import numpy as np
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.dirichlet import row_maxima, row_sums
+from tmmsb_spark.inference.streaks import Streaks
 
-_CHUNK_CELLS = 160_000  # scores stay in the processor's cache while they are normalised
+_CHUNK_CELLS = 48_000  # scores stay in the processor's cache while they are normalised
 _LOWEST_SCORE = -60.0  # anything lower would become a denormal, which is very slow
 
 
@@ -35,24 +36,33 @@ class RoleTables:
         by_size = () if per_recipient is None else _without_maxima(per_recipient)
         return cls(sender, recipient, sender_offset, recipient_offset, *by_size)
 
-    def of_senders(self, block: Block) -> np.ndarray:
-        """For each row, the part of its log score that its sender and size decide."""
-        return _by_sender(block, self.sender, self.per_recipient)
-
-    def offsets(self, block: Block) -> np.ndarray:
-        """For each row, what ``weighted_roles`` leaves out of its log normaliser."""
+    def offsets(self, block: Block, streaks: Streaks) -> np.ndarray:
+        """For each row, what was taken out of its log scores."""
         recipients = block.recipient_matrix(len(self.recipient), self.recipient.dtype)
-        of_senders = _by_sender(block, self.sender_offset, self.per_recipient_offset)
-        return of_senders + recipients @ self.recipient_offset
+        of_senders = _by_streak(streaks, self.sender_offset, self.per_recipient_offset)
+        return streaks.by_row(of_senders) + recipients @ self.recipient_offset
 
 
-def _by_sender(block: Block, table: np.ndarray, per_recipient: np.ndarray | None) -> np.ndarray:
-    """Each row's entry of ``table``, plus its size times its entry of ``per_recipient``."""
-    if per_recipient is None:
-        return table.take(block.senders, axis=0)
-    senders, sizes, lengths = block.streaks()
-    by_size = per_recipient.take(senders, axis=0).T * sizes.astype(table.dtype)
-    return (table.take(senders, axis=0) + by_size.T).repeat(lengths, axis=0)
+@dataclass(frozen=True)
+class Roles:
+    """Of a block's rows. φ is ``odds / mass``: dividing the sums' weights is the cheaper way."""
+
+    odds: np.ndarray  # rows × roles
+    mass: np.ndarray
+    log_normalisers: np.ndarray
+    streaks: Streaks
+
+    @property
+    def posterior(self) -> np.ndarray:
+        return self.odds / self.mass[:, None]
+
+
+def _by_streak(streaks: Streaks, table: np.ndarray, per_recipient: np.ndarray | None) -> np.ndarray:
+    """The sender's entry of ``table``, plus the size times their entry of ``per_recipient``."""
+    own = table.take(streaks.senders, axis=0)
+    if per_recipient is not None:
+        own += (per_recipient.take(streaks.senders, axis=0).T * streaks.sizes.astype(own.dtype)).T
+    return own
 
 
 def _without_maxima(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,23 +70,28 @@ def _without_maxima(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return table - maxima, maxima[:, 0]
 
 
-def weighted_roles(tables: RoleTables, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's role times its weight (rows × roles), and its log normaliser without offsets."""
+def roles_of(tables: RoleTables, block: Block) -> Roles:
     (people, k), dtype = tables.recipient.shape, tables.recipient.dtype
-    roles, log_normalisers = np.empty((len(block), k), dtype), np.zeros(len(block))
-    least_mass = np.exp(_LOWEST_SCORE) / np.finfo(dtype).eps
-    for rows, chunk in block.chunks(_CHUNK_CELLS // k):
-        scores = chunk.recipient_matrix(people, dtype) @ tables.recipient
-        scores += tables.of_senders(chunk)
-        role = np.maximum(scores, _LOWEST_SCORE, out=roles[rows])
-        mass = row_sums(np.exp(role, out=role))[:, 0]
+    streaks = Streaks.of(block)
+    of_senders = _by_streak(streaks, tables.sender, tables.per_recipient)
+    streak_numbers = streaks.by_row(np.arange(len(of_senders)))
+    # One product for all rows: between chunks, the recipients' table would leave the cache.
+    odds = block.recipient_matrix(people, dtype) @ tables.recipient
+    mass, shifts = np.empty(len(block), dtype), tables.offsets(block, streaks).astype(np.float64)
+
+    step, least_mass = _CHUNK_CELLS // k, np.exp(_LOWEST_SCORE) / np.finfo(dtype).eps
+    floor = np.full_like(odds[:step], _LOWEST_SCORE)  # NumPy is quicker with it than with a number
+    for first in range(0, len(block), step):
+        rows = slice(first, first + step)
+        scores, own = of_senders.take(streak_numbers[rows], axis=0), odds[rows]
+        scores += own
+        np.maximum(scores, floor[: len(own)], out=own)
+        mass[rows] = row_sums(np.exp(own, out=own))[:, 0]
         # Finding each row's maximum is slow, so only the rows that need it are shifted.
-        faint = np.flatnonzero(mass < least_mass)
+        faint = np.flatnonzero(mass[rows] < least_mass)
         if len(faint):
             shift = scores[faint].max(axis=1)
-            role[faint] = np.exp(np.maximum(scores[faint] - shift[:, None], _LOWEST_SCORE))
-            mass[faint] = role[faint].sum(axis=1)
-            log_normalisers[rows][faint] = shift
-        log_normalisers[rows] += np.log(mass)
-        role *= (chunk.weights / mass).astype(dtype, copy=False)[:, None]
-    return roles, log_normalisers
+            own[faint] = np.exp(np.maximum(scores[faint] - shift[:, None], _LOWEST_SCORE))
+            mass[rows][faint] = own[faint].sum(axis=1)
+            shifts[rows][faint] += shift
+    return Roles(odds, mass, shifts + np.log(mass), streaks)
