@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
-_WRITING_SHARE = 0.05  # of the time, at most, goes into writing checkpoints
+_WRITING_SHARE = 0.01  # of the time, at most, goes into writing checkpoints
 
 
 def fingerprint(log: PackedLog, *settings: object) -> str:
