@@ -77,11 +77,13 @@ class Block:
         """The row that each entry of ``recipients`` belongs to."""
         return np.repeat(np.arange(len(self), dtype=np.int32), self.sizes)
 
+    def sizes_of(self, rows: np.ndarray) -> np.ndarray:
+        return self.starts[rows + 1] - self.starts[rows]
+
     def take(self, rows: np.ndarray) -> "Block":
-        firsts = self.starts[rows]
-        sizes = self.starts[rows + 1] - firsts
+        sizes = self.sizes_of(rows)
         if sizes.sum() < _FEW_ENTRIES:
-            recipients = self.recipients.take(positions(firsts, sizes))
+            recipients = self.recipients.take(positions(self.starts[rows], sizes))
         else:  # SciPy copies whole rows, which is several times faster but slow to set up
             arrays = np.empty(len(self.recipients), np.bool_), self.recipients, self.starts
             recipients = sparse.csr_array(arrays, shape=(len(self), _MOST_PEOPLE))[rows].indices

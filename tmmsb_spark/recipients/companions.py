@@ -64,7 +64,7 @@ def _company(stored: History, people: np.ndarray) -> sparse.csr_array:
     weights = weights.astype(np.float32)
     round_exactly(weights)
 
-    is_small = stored.circles.starts[rows + 1] - stored.circles.starts[rows] <= LARGEST_CIRCLE
+    is_small = stored.circles.sizes_of(rows) <= LARGEST_CIRCLE
     circles, owners = stored.circles.take(rows[is_small]), owners[is_small]
     members = circles.recipient_matrix(stored.people, np.float32)
     members.data[circles.recipients == people[owners].repeat(circles.sizes)] = 0

@@ -56,8 +56,7 @@ class Windows(ABC):
     @property
     def addresses(self) -> float:
         """An upper bound on the size of any array here."""
-        starts = self.history.circles.starts
-        sizes = starts[self.messages + 1] - starts[self.messages]
+        sizes = self.history.circles.sizes_of(self.messages)
         return float(sizes @ np.bincount(self.runs).astype(float)[self.message_runs])
 
     @cached_property
