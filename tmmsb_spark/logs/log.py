@@ -1,6 +1,8 @@
 """An opened log: its clean messages, and the account of every row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -14,13 +16,17 @@ from tmmsb_spark.pseudonyms import PseudonymKey
 
 @dataclass(frozen=True)
 class Log:
-    messages: DataFrame
+    plan: Callable[[], DataFrame]  # of ``messages``; it may list every file, so it waits for a use
     tally: Tally
     labels: DataFrame | None = None  # for a forum: person, label, weight
     # A large, clean table has the same messages in two quicker forms.
     direct: Mapped | None = None  # read by Arrow, with ``time`` in seconds
     named: Parts[NamedBatch] | None = None  # kept from the check, ready for ``pack``
     key: PseudonymKey | None = None  # with one, the messages hold pseudonyms
+
+    @cached_property
+    def messages(self) -> DataFrame:
+        return self.plan()
 
     def counts(self) -> dict[str, Any]:
         if self.key is None:

@@ -91,7 +91,7 @@ def open_log(
 
 def _pseudonymous(log: Log, key: PseudonymKey) -> Log:
     labels = None if log.labels is None else with_pseudonyms(log.labels, key)
-    return Log(with_pseudonyms(log.messages, key), log.tally, labels, key=key)
+    return Log(lambda: with_pseudonyms(log.messages, key), log.tally, labels, key=key)
 
 
 @contextmanager
@@ -134,7 +134,7 @@ def _open(
                 "Check the input, the filters, --sender-col and --recipients-col.",
                 counted.by_reason,
             )
-        yield Log(_kept(judged, counted, plan), counted, _labels(judged, plan.inventory))
+        yield Log(lambda: _kept(judged, counted, plan), counted, _labels(judged, plan.inventory))
 
 
 def _check_bad_lines(name: str, counted: Tally, options: ReadOptions) -> None:

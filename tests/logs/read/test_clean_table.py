@@ -1,6 +1,7 @@
 """Only a table that needs no repair may take the short way."""
 
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -131,6 +132,28 @@ def test_arrow_and_spark_read_the_same_messages(spark, write, monkeypatch, kind)
         columns = "message_id", "double(timestamp) AS time", "sender", "recipients"
         frames = log.direct.rows(), log.messages.selectExpr(*columns)
         assert_df_equality(*frames, ignore_nullable=True, ignore_row_order=True)
+
+
+def test_a_fit_of_many_small_files_never_has_spark_list_them(spark, write, monkeypatch):
+    monkeypatch.setattr(clean_table, "_FEW_FILES", 4)
+    paths = [write(f"{day}.csv", HEADER + ROWS.replace("m", f"m{day}-")) for day in range(5)]
+    with open_log(spark, paths, ReadOptions(), for_fit=True) as log:
+        found = spelled(log.named)
+        assert "messages" not in vars(log) and log.named.rows.rdd.getNumPartitions() == 2
+        assert len(found) == 250 and found == spelled(named_parts(log.messages))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_tasks_share_the_pieces_in_order_and_by_size(seed):
+    rng = np.random.default_rng(seed)
+    sizes = np.sort(10 ** rng.uniform(3, rng.uniform(4, 9), rng.integers(1, 300))).astype(int)
+    files = [SimpleNamespace(source=SimpleNamespace(size=size)) for size in sizes]
+    pieces = [(file, number) for file in files for number in range(arrow_check.piece_count(file))]
+    shares = clean_table._shares(pieces, cores=4)
+    assert [piece for share in shares for piece in share] == pieces
+    loads = [sum(f.source.size / arrow_check.piece_count(f) for f, _ in own) for own in shares]
+    assert max(loads) <= clean_table._TASK_BYTES + arrow_check.PIECE_BYTES
+    assert len(shares) <= max(4, 2 + sizes.sum() / clean_table._TASK_BYTES)
 
 
 def test_repeated_recipients_are_left_to_the_cleaning_rules(spark, write, monkeypatch):

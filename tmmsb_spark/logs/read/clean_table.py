@@ -6,9 +6,11 @@ driver if it is small, else on the executors. The job's own scan then has the sm
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from math import ceil
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -16,6 +18,7 @@ from pyspark.sql import types as T
 from tmmsb_spark.engine.mapped import Batches, Mapped
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.sharing import Shared, parallelism, share
+from tmmsb_spark.inference.block import rows_by_value
 from tmmsb_spark.logs.account.tally import Tally
 from tmmsb_spark.logs.clean.cleaning import column, others
 from tmmsb_spark.logs.clean.merging import with_ids
@@ -38,7 +41,9 @@ from tmmsb_spark.logs.read.arrow_check import (
 from tmmsb_spark.logs.records import Seen
 from tmmsb_spark.storage.files import literal
 
-_PIECES_A_TASK = 8  # Spark's own 128 MiB, as version 3.5 hands a partition to Python whole
+_TASK_BYTES = 128 << 20  # as Spark's own, since version 3.5 hands a partition to Python whole
+_FILE_BYTES = 50_000  # opening a file costs about as much as reading these
+_FEW_FILES = 100  # Spark takes longer to list more files than Python takes to read them
 _COUNTS, _HASHES, _NAMED = range(3)  # what the check on the executors leaves
 
 
@@ -51,22 +56,23 @@ def read_clean_table(
         yield None
         return
     pieces = [(file, number) for file in found.files for number in range(piece_count(file))]
-    is_small = found.is_small
+    is_small = found.is_small and len(found.files) <= _FEW_FILES
     # Most unclean logs show it in their first batch.
     counts = _check_here(checked(pieces, None if is_small else 1))
     if is_small or counts is None:
         yield _log(spark, found, counts) if counts else None
         return
-    tasks = max(min(len(pieces), parallelism(spark)), ceil(len(pieces) / _PIECES_A_TASK))
-    work, has_ids = share(spark, pieces), "id" in found.groups[0].layout.columns
-    with _check_there(spark, work, tasks, for_fit).persisted() as scanned:
+    shares = _shares(pieces, parallelism(spark))
+    work, tasks = share(spark, shares), len(shares)
+    has_ids = "id" in found.groups[0].layout.columns
+    with _check_there(spark, work, for_fit).persisted() as scanned:
         counts = scanned.only(_COUNTS).collect()
         if not counts or None in counts or (has_ids and has_repeats(scanned.only(_HASHES), tasks)):
             yield None
         elif any(some.repeats for some in counts):  # which the cleaning rules must remove
             yield _log(spark, found, counts)
         else:
-            direct = _direct(spark, work, tasks) if has_ids else None
+            direct = _direct(spark, work) if has_ids else None
             named = scanned.only(_NAMED) if for_fit else None
             yield _log(spark, found, counts, direct=direct, named=named)
 
@@ -97,14 +103,23 @@ def _check_here(rows: Iterator[Checked]) -> list[Counts] | None:
     return None
 
 
+def _shares(pieces: list[Piece], cores: int) -> list[list[Piece]]:
+    """The pieces of each task, in order. Years of daily files need no more tasks than one file."""
+    sizes = np.array([file.source.size / piece_count(file) for file, _ in pieces]) + _FILE_BYTES
+    tasks = max(min(len(pieces), cores), ceil(sizes.sum() / _TASK_BYTES))
+    # By each piece's middle, so that equal pieces are shared equally.
+    numbers = ((sizes.cumsum() - sizes / 2) * tasks / sizes.sum()).astype(int)
+    return [[pieces[i] for i in own] for _, own in rows_by_value(numbers)]
+
+
 def _check_there(
-    spark: SparkSession, pieces: Shared[list[Piece]], tasks: int, keeps_messages: bool
+    spark: SparkSession, shares: Shared[list[list[Piece]]], keeps_messages: bool
 ) -> Parts[Any]:
     """A task that meets an unclean row stops, with None among its counts."""
 
     def check(numbers: Iterator[int]) -> Iterator[tuple[int, Any]]:
         try:
-            for batch in checked([pieces.value[number] for number in numbers]):
+            for batch in checked(piece for task in numbers for piece in shares.value[task]):
                 yield _COUNTS, batch.counts
                 yield _HASHES, batch.id_hashes
                 if keeps_messages:
@@ -112,22 +127,26 @@ def _check_there(
         except NeedsRepair:
             yield _COUNTS, None
 
-    return Parts.range(spark, len(pieces.value), tasks).numbered(check)
+    tasks = len(shares.value)
+    return Parts.range(spark, tasks, tasks).numbered(check)
 
 
-def _direct(spark: SparkSession, pieces: Shared[list[Piece]], tasks: int) -> Mapped:
+def _direct(spark: SparkSession, shares: Shared[list[list[Piece]]]) -> Mapped:
     """With nothing to clean, Python need not wait for the JVM to convert each row."""
 
     def read(batches: Batches) -> Batches:
-        return messages([pieces.value[i] for batch in batches for i in batch.column(0).to_pylist()])
+        numbers = (task for batch in batches for task in batch.column(0).to_pylist())
+        return messages(piece for task in numbers for piece in shares.value[task])
 
+    tasks = len(shares.value)
     columns = "message_id string, time double, sender string, recipients array<string>"
-    return Mapped(spark.range(len(pieces.value), numPartitions=tasks), read, columns)
+    return Mapped(spark.range(tasks, numPartitions=tasks), read, columns)
 
 
 def _log(spark: SparkSession, found: Inventory, counts: list[Counts], **quicker: Any) -> Log:
     rows, untimed = sum(some.rows for some in counts), sum(some.without_time for some in counts)
-    return Log(_messages(spark, found.files), Tally(found, rows, rows, untimed), **quicker)
+    tally = Tally(found, rows, rows, untimed)
+    return Log(partial(_messages, spark, found.files), tally, **quicker)
 
 
 def _messages(spark: SparkSession, files: list[Sniffed]) -> DataFrame:
