@@ -32,7 +32,6 @@ INSTALL_JAVA = (
 _MASTER = re.compile(r"local(\[(\d+|\*)(,\s*\d+)?\])?|local-cluster\[.+\]|yarn|(spark|k8s)://.+")
 # Java's optimising compiler takes a core from the workers, and a light job never repays it.
 _QUICK_COMPILER = " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
-_HUGE_PAGES = "glibc.malloc.hugetlb=1"
 _SITE_VARIABLES = "HADOOP_CONF_DIR", "SPARK_CONF_DIR", "SPARK_HOME"
 
 
@@ -262,8 +261,6 @@ def _local_settings(is_light: bool) -> dict[str, str]:
         # Workers keep freed memory, in place of faulting it in again for every block.
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(512 << 20),
-        # The products jump about a large table, and huge pages spare them most page look-ups.
-        "spark.executorEnv.GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _HUGE_PAGES),
         "spark.shuffle.compress": str(not is_light).lower(),  # packed numbers hardly compress
         "spark.broadcast.compress": "false",  # nothing crosses a network
     }

@@ -16,7 +16,7 @@ from tmmsb_spark.inference.sums import PersonSums, Sums
 from tmmsb_spark.inference.variants.base import Refined, RoleSums, Variant
 
 ROUNDS = 3  # of the per-person step, for each pass over the messages
-_ROLE_CELLS = 16_000_000  # messages × roles that are held at a time
+_ROLE_CELLS = 8_000_000  # messages × roles at a time; malloc reuses this much without page faults
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,9 @@ class EStep:
         self.log_normalisers = 0.0
 
     def roles(self) -> Iterator[tuple[Block, Roles]]:
-        """Of the block, a chunk at a time."""
-        for _, chunk in self.block.chunks(_ROLE_CELLS // len(self.context.B)):
+        """Of the block, a chunk at a time. Each makes a table like ``got``, so none is smaller."""
+        rows = max(_ROLE_CELLS // len(self.context.B), len(self.got))
+        for _, chunk in self.block.chunks(rows):
             yield chunk, roles_of(self.tables, chunk)
 
     def add(self, chunk: Block, roles: Roles, damping: Damping) -> None:
