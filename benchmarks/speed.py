@@ -142,6 +142,11 @@ class Cases:
         """A million people and 30 million messages, of uneven sizes and in threads."""
         self._fit(1_000_000, 30_000_000, 20, shape=THREADS)
 
+    def threads(self) -> None:
+        """A fiftieth of `million`, with and without the allowance for bursts."""
+        for bursts in "auto", "ignore":
+            self._fit(20_000, 600_000, 20, "--bursts", bursts, shape=THREADS)
+
     def _beside_peers(self, log: Path) -> None:
         _peers(log, self._real_fit(log), self.patience)
 
