@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -25,6 +26,10 @@ class NewMail:
     messages: Parts[Batch]
     sent: np.ndarray  # by person
     pairs: sparse.csr_array
+
+    @cached_property
+    def received(self) -> np.ndarray:
+        return self.pairs.sum(axis=0)
 
     def run(self, work: Callable[[Batch], T]) -> T:
         with shared(self.messages.spark, work) as job:

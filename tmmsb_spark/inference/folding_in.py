@@ -14,6 +14,7 @@ from tmmsb_spark.inference.damping import Damping
 from tmmsb_spark.inference.dirichlet import TINY, row_sums
 from tmmsb_spark.inference.memberships import ClosingPass, errors_of
 from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.standard_errors import binomial_variance
 from tmmsb_spark.inference.state import People
 from tmmsb_spark.inference.sums import RangeSums
 from tmmsb_spark.inference.variants import VARIANTS
@@ -74,7 +75,7 @@ class Posterior:
     def counts(self) -> np.ndarray:
         """The a that gave these memberships: ``best_membership``, undone."""
         membership, exposure = self.parameters.membership, self.exposure
-        popularity = (1 + self.received) / (1 + membership @ exposure)  # undamped, as they are
+        popularity = _undamped_popularity(self.received, membership, exposure)
         costs = popularity[:, None] * exposure
         draws = self.sent + self.received + self.alpha * self.parameters.k
         multiplier = draws[:, None] - row_sums(membership * costs)
@@ -96,7 +97,7 @@ def folded_in(earlier: Posterior, messages: Block) -> Parameters:
     def refined(people: People, found: RangeSums, smoothing: float) -> People:
         sums = role_sums(found.tables, found.totals, np.float64)._replace(chances=chances)
         for _ in range(ROUNDS):
-            undamped = (1 + received) / (1 + people.membership @ exposure)
+            undamped = _undamped_popularity(received, people.membership, exposure)
             step = variant.refine(replace(people, popularity=undamped), context.B, sums)
             geometric = geometric_of(step, smoothing)
             people = replace(people, membership=step.membership, geometric=geometric)
@@ -120,6 +121,13 @@ def folded_in(earlier: Posterior, messages: Block) -> Parameters:
     return replace(before, membership=people.membership, membership_sd=errors)
 
 
+def _undamped_popularity(
+    received: np.ndarray, membership: np.ndarray, exposure: np.ndarray
+) -> np.ndarray:
+    """The θ that goes with a stored membership, which is undamped too."""
+    return (1 + received) / (1 + membership @ exposure)
+
+
 def _pooled_errors(
     earlier: Posterior, membership: np.ndarray, new_errors: np.ndarray
 ) -> np.ndarray:
@@ -129,17 +137,13 @@ def _pooled_errors(
     of_prior = earlier.alpha * before.k + 1
     gained = np.maximum(_information(membership, new_errors) - of_prior, 0)
     information = _information(before.membership, before.membership_sd) + gained
-    pooled = np.sqrt(_binomial_variance(membership) / information)
+    pooled = np.sqrt(binomial_variance(membership) / information)
     return np.where(earlier.is_new[:, None], new_errors, pooled)
 
 
 def _information(membership: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """As a number of certain draws."""
-    return np.maximum(_binomial_variance(membership) / np.maximum(errors**2, TINY), 1)
-
-
-def _binomial_variance(membership: np.ndarray) -> np.ndarray:
-    return membership * np.maximum(1 - membership, 0)
+    return np.maximum(binomial_variance(membership) / np.maximum(errors**2, TINY), 1)
 
 
 def popularity_after(

@@ -52,10 +52,15 @@ def membership_errors(
     per_unit = np.clip(variance / binomial, 1 / total, 1)
 
     # From the share of draws to π by the delta method: their log odds differ by a constant.
-    per_unit = np.minimum(per_unit * shares * np.maximum(1 - shares, 0) / binomial, 1)
+    per_unit = np.minimum(per_unit * binomial_variance(shares) / binomial, 1)
     by_group = np.repeat(per_unit[:, -1:], k, axis=1)
     np.put_along_axis(by_group, leading, per_unit[:, :-1], axis=1)
-    return np.sqrt(by_group * membership * np.maximum(1 - membership, 0))
+    return np.sqrt(by_group * binomial_variance(membership))
+
+
+def binomial_variance(shares: np.ndarray) -> np.ndarray:
+    """Of one draw. Rounding may leave a share just above 1."""
+    return shares * np.maximum(1 - shares, 0)
 
 
 def _with_rest(shares: np.ndarray) -> np.ndarray:

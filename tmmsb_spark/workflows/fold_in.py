@@ -75,7 +75,7 @@ def fold_in(
         return None
     logger.info(f"Folding in {new.sent.sum():,} new messages")
     parameters, history = _updated(everyone, new, earlier, ids, census.messages)
-    sent, received = everyone.sent + new.sent, everyone.received + new.pairs.sum(axis=0)
+    sent, received = everyone.sent + new.sent, everyone.received + new.received
     info |= {"options": asdict(options), "folded_in": _since_the_last_passes(census, earlier)}
     return FoldedIn(parameters, sent, received, new.pairs, history, earlier, ids, info)
 
@@ -117,7 +117,7 @@ def _updated(
     """Only the people on the new mail go to its task."""
     power = everyone.context.damping.power
     got_before, got_after, repeats = damped_receipts(_earlier_pairs(earlier, ids), new.pairs, power)
-    touched = np.flatnonzero(new.sent + new.pairs.sum(axis=0))
+    touched = np.flatnonzero(new.sent + new.received)
     work = partial(_in_task, everyone.of_people(touched), touched, repeats, messages)
     found, history = new.run(work)
 

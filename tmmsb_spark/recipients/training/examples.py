@@ -60,11 +60,10 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
         weights[np.searchsorted(keys, drawn)] = stands_for
         return weights
 
-    def shown_as(block: Block, weights: np.ndarray) -> Examples:
+    def shown_as(block: Block, roles: np.ndarray, weights: np.ndarray) -> Examples:
         # The only strangers at hand are those who got mail later, so they would look likely.
         kept = np.flatnonzero(weights * ~ranker.is_stranger(votes, people))
-        roles = groups.weights(groups.as_known(block))[rows[kept]]
-        by_groups = groups.chance(roles, people[kept])
+        by_groups = groups.chance(roles[rows[kept]], people[kept])
         features = ranker.features(block, rows[kept], people[kept], votes[kept], by_groups)
         return Examples(features, is_missing[kept], weights[kept])
 
@@ -74,13 +73,15 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
     live_weights = np.where(is_in[:, LIVE], weights_in(*live), frozen_weights)
     frozen_weights[is_missing] = live_weights[is_missing] = 1
 
-    with_live = shown_as(block, live_weights)
+    roles = groups.weights(groups.as_known(block))
+    with_live = shown_as(block, roles, live_weights)
     votes[:, LIVE] = 0
-    frozen = shown_as(block, frozen_weights)
+    frozen = shown_as(block, roles, frozen_weights)
     votes[:, STORED] = 0
     is_chosen = rng.random(len(block)) < _NEW_SENDERS
     from_newcomer = replace(block, senders=np.full_like(block.senders, groups.unknown))
-    as_new = shown_as(from_newcomer, frozen_weights * is_chosen[rows])
+    new_roles = groups.weights(groups.as_known(from_newcomer))
+    as_new = shown_as(from_newcomer, new_roles, frozen_weights * is_chosen[rows])
     return Examples.join([with_live, frozen, as_new])
 
 
