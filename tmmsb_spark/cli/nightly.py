@@ -11,7 +11,7 @@ from tmmsb_spark.cli.fit_options import (
 )
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, read_options
 from tmmsb_spark.cli.model_summary import describe_choices
-from tmmsb_spark.cli.options import whole_number
+from tmmsb_spark.cli.options import add_count, checked
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.options import zone_named
@@ -22,8 +22,7 @@ from tmmsb_spark.workflows.nightly.run import Record, Run, check_request
 from tmmsb_spark.workflows.nightly.scoring import ALARM, STRONG_ALARM
 from tmmsb_spark.workflows.nightly.store import Store
 
-_KEPT_MODELS = 7
-_REFIT_EVERY = 30
+_day = checked(date.fromisoformat, lambda day: day.year >= 1970, "a date such as 2024-12-01")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,33 +32,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--day", type=_day, metavar="DATE", help="the day to take in (default: yesterday)")
     add_k_or_auto_argument(parser)
     add_home_argument(parser)
-    add(
-        "--keep",
-        type=whole_number(1),
-        default=_KEPT_MODELS,
-        metavar="N",
-        help=f"how many models to keep (default: {_KEPT_MODELS})",
-    )
-    add(
-        "--late-days",
-        type=whole_number(0),
-        metavar="N",
-        help="look for late mail only in the N days before (default: in all of the input)",
-    )
-    add(
+    add_count(parser, "--keep", "how many models to keep", default=7)
+    late = "look for late mail only in the N days before (default: in all of the input)"
+    add_count(parser, "--late-days", late, least=0)
+    add_count(
+        parser,
         "--retain-days",
-        type=whole_number(1),
-        metavar="N",
-        help="delete all but the last N days of mail and scores, and the people who were seen "
-        "only earlier (default: delete nothing)",
+        "delete all but the last N days of mail and scores, and the people who were seen only "
+        "earlier (default: delete nothing)",
     )
-    add(
-        "--refit-every",
-        type=whole_number(1),
-        default=_REFIT_EVERY,
-        metavar="N",
-        help=f"fit all the mail again after N nights at the latest (default: {_REFIT_EVERY})",
-    )
+    refit = "fit all the mail again after N nights at the latest"
+    add_count(parser, "--refit-every", refit, default=30)
     add("--warm-start", metavar="MODEL", help="on the first night, continue from this model")
     add("--roll-back", type=_day, metavar="DATE", help="only make this night's model the current")
     add_fit_arguments(parser)
@@ -146,13 +129,3 @@ def _describe(record: Record) -> list[str]:
             f"  Changed group: {moved['changed_group']:,}. Newcomers: {moved['newcomers']:,}."
         )
     return lines + [f"  Warning: {warning}" for warning in record["warnings"]]
-
-
-def _day(text: str) -> date:
-    try:
-        day = date.fromisoformat(text)
-    except ValueError:
-        day = date.min
-    if day.year < 1970:
-        raise argparse.ArgumentTypeError(f"expected a date such as 2024-12-01, got {text!r}")
-    return day

@@ -6,10 +6,13 @@ import math
 import sys
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from contextlib import suppress
+from typing import Any, NoReturn, TypeVar
 
 from tmmsb_spark.cli.terminal import plain
 from tmmsb_spark.errors import InputError
+
+T = TypeVar("T")
 
 _GLUE_MARKS = {"--JOB_NAME", "--JOB_ID", "--JOB_RUN_ID"}
 
@@ -136,34 +139,41 @@ def add_model_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def add_seed_argument(parser: argparse.ArgumentParser, what: str = "random seed") -> None:
-    parser.add_argument(
-        "--seed", type=whole_number(0), default=0, metavar="S", help=f"{what} (default: 0)"
-    )
+    add_count(parser, "--seed", what, default=0, least=0, metavar="S")
+
+
+def add_count(
+    group: argparse._ActionsContainer,
+    flag: str,
+    what: str,
+    default: int | None = None,
+    least: int = 1,
+    metavar: str = "N",
+) -> None:
+    """A flag that takes a whole number. Its help names the ``default``, if there is one."""
+    shown = what if default is None else f"{what} (default: {default})"
+    group.add_argument(flag, type=whole_number(least), default=default, metavar=metavar, help=shown)
 
 
 def whole_number(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        try:
-            if int(text) >= least:
-                return int(text)
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(
-            f"expected a whole number of {least} or more, got {text!r}"
-        )
-
-    return parse
+    return checked(int, lambda value: value >= least, f"a whole number of {least} or more")
 
 
 def number(least: float, most: float = math.inf) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        try:
-            if least <= float(text) <= most and math.isfinite(float(text)):
-                return float(text)
-        except ValueError:
-            pass
-        span = f"of {least:g} or more" if most == math.inf else f"from {least:g} to {most:g}"
-        raise argparse.ArgumentTypeError(f"expected a number {span}, got {text!r}")
+    span = f"of {least:g} or more" if most == math.inf else f"from {least:g} to {most:g}"
+    return checked(float, lambda x: least <= x <= most and math.isfinite(x), f"a number {span}")
+
+
+def checked(
+    convert: Callable[[str], T], is_valid: Callable[[T], bool], expected: str
+) -> Callable[[str], T]:
+    """A flag's ``type``, whose refusal says what was ``expected``."""
+
+    def parse(text: str) -> T:
+        with suppress(ValueError):
+            if is_valid(value := convert(text)):
+                return value
+        raise argparse.ArgumentTypeError(f"expected {expected}, got {text!r}")
 
     return parse
 
