@@ -1,8 +1,10 @@
 """What went wrong: a fault that the user must mend, or one that a retry may cure."""
 
 import errno
+import json
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 # The disk, the network or the machine failed. The same command may work later.
@@ -15,6 +17,7 @@ _TRANSIENT_ERRNOS = frozenset(
     if hasattr(errno, name)
 )
 _DEEPEST_CAUSE = 30
+_LONGEST_CAUSE = 400  # characters
 
 
 class InputError(ValueError):
@@ -55,6 +58,23 @@ def is_transient(error: BaseException) -> bool:
     if isinstance(error, StorageError | ConnectionError | TimeoutError):
         return True
     return isinstance(error, OSError) and error.errno in _TRANSIENT_ERRNOS
+
+
+@contextmanager
+def as_input_error(what: str, fix: str, *kinds: type[BaseException]) -> Iterator[None]:
+    """Raise errors of these kinds as "WHAT (CAUSE). FIX", unless the storage is to blame."""
+    try:
+        yield
+    except kinds as error:
+        if isinstance(error, InputError) or is_transient(error):
+            raise
+        text = getattr(error, "strerror", None) or str(error)
+        if isinstance(error, KeyError):
+            text = f"an entry is missing: {text}"
+        elif isinstance(error, json.JSONDecodeError):
+            text = f"it is not JSON: {text}"
+        cause = text.strip().partition("\n")[0][:_LONGEST_CAUSE].rstrip(".")
+        raise InputError(f"{what} ({cause}). {fix}") from None
 
 
 def transient_cause(error: BaseException) -> BaseException | None:

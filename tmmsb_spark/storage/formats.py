@@ -1,4 +1,4 @@
-"""Stored Parquet and NumPy files. Neither kind can hold a pickle."""
+"""Stored Parquet, NumPy and JSON files. None of them can hold a pickle."""
 
 import io
 import uuid
@@ -17,6 +17,12 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.version import __version__
 
+# What reading a damaged file may raise, or using what it held. For ``as_input_error``.
+MALFORMED = (
+    *(OSError, ValueError, LookupError, TypeError),
+    *(AttributeError, RecursionError, pa.ArrowException),
+)
+
 
 def parquet_files(table: Location) -> list[Location]:
     return [f for f in table.children() if f.base.endswith(".parquet") and f.base[0] not in "._"]
@@ -31,16 +37,17 @@ def parquet(file: Location) -> Iterator[pq.ParquetFile]:
         )
 
 
-def read_parquet(files: Iterable[Location]) -> pa.Table:
+def read_parquet(files: Iterable[Location], columns: list[str] | None = None) -> pa.Table:
     tables = []
     for file in files:
         with parquet(file) as source:
-            tables.append(source.read())
+            tables.append(source.read(columns))
     return pa.concat_tables(tables)
 
 
-def write_tables(folder: Location, tables: Iterator[pa.Table]) -> None:
+def write_tables(folder: Location, tables: Iterable[pa.Table]) -> None:
     """One file, from this process and a table at a time. There must be at least one."""
+    tables = iter(tables)
     first = next(tables)
     folder.make_folder()
     with (

@@ -3,7 +3,7 @@
 import platform
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,13 +13,19 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import scipy
 
-from tmmsb_spark.errors import InputError, is_transient
+from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.identities import respelled
 from tmmsb_spark.inference.pairs import PairBatch
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.variants import VARIANTS
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.formats import check_not_newer, parquet, parquet_files, read_parquet
+from tmmsb_spark.storage.formats import (
+    MALFORMED,
+    check_not_newer,
+    parquet,
+    parquet_files,
+    read_parquet,
+)
 from tmmsb_spark.storage.output import OutputKind
 from tmmsb_spark.storage.swap import read_whole
 from tmmsb_spark.version import __version__
@@ -71,12 +77,10 @@ class StoredModel:
         """The table's files, checked to be the ones that were written with this model."""
         sizes = self.info.get("files", {})
         files = {self.folder / n: size for n, size in sizes.items() if n.startswith(f"{name}/")}
-        for file, size in files.items():
-            if file.size() != size:
-                raise _damaged(
-                    self.folder,
-                    f"{file} is missing or has changed, perhaps by a refit since loading",
-                )
+        with damage_reported(self.folder):
+            for file, size in files.items():
+                changed = f"{file} is missing or has changed, perhaps by a refit since loading"
+                require(file.size() == size, changed)
         return list(files)
 
     def pair_counts(self, table: str = "pairs") -> Iterator[PairBatch]:
@@ -85,15 +89,10 @@ class StoredModel:
         The table "openings" has threads in the place of messages.
         """
         for file in self.files(table):
-            try:
-                with parquet(file) as source:
-                    for batch in source.iter_batches(1 << 20):
-                        senders, recipients, messages = (c.to_numpy() for c in batch.columns)
-                        yield senders, recipients, messages
-            except (OSError, pa.ArrowException) as error:
-                if is_transient(error):
-                    raise
-                raise _damaged(self.folder, f"{file}: {error}") from None
+            with damage_reported(file), parquet(file) as source:
+                for batch in source.iter_batches(1 << 20):
+                    senders, recipients, messages = (c.to_numpy() for c in batch.columns)
+                    yield senders, recipients, messages
 
     def people_table(self) -> pa.Table:
         parameters = self.parameters
@@ -199,28 +198,18 @@ def read_info(folder: Location) -> dict[str, Any]:
         nested = folder.is_folder() and MODEL.matches(folder / "model")
         advice = f"Did you mean {folder}/model?" if nested else "Name a folder that 'fit' wrote."
         raise InputError(f"{folder} is not a model folder: it has no model.json. {advice}")
-    try:
+    with damage_reported(folder / "model.json"):
         info = (folder / "model.json").read_json()
-    except (OSError, ValueError, RecursionError) as error:
-        if is_transient(error):
-            raise
-        raise _damaged(folder, f"model.json is not JSON: {error}") from None
-    version = info.get("format_version") if isinstance(info, dict) else None
-    if not isinstance(version, int) or version < 1:
-        raise _damaged(folder, "model.json has no format_version")
+        version = info.get("format_version")
+        require(isinstance(version, int) and version >= 1, "it has no format_version")
     check_not_newer(folder, version, FORMAT_VERSION)
     return info
 
 
-def checked_B(info: dict[str, Any]) -> np.ndarray:
+def _read_people(folder: Location, info: dict[str, Any]) -> StoredModel:
     k, B = info["k"], np.array(info["B"], np.float64)
     require(info["variant"] in VARIANTS, f"the variant {info['variant']!r} is unknown")
     require(B.shape == (k, k) and np.all((B >= 0) & (B <= 1)), "B is not k × k probabilities")
-    return B
-
-
-def _read_people(folder: Location, info: dict[str, Any]) -> StoredModel:
-    k, B = info["k"], checked_B(info)
     require(isinstance(info["converged"], bool), "converged is neither true nor false")
     files = parquet_files(folder / "people")
     require(files, "people/ holds no Parquet file")
@@ -261,28 +250,7 @@ def require(holds: object, otherwise: str) -> None:
         raise ValueError(otherwise)
 
 
-def _damaged(folder: Location, cause: str) -> InputError:
-    cause = " ".join(cause.split()).rstrip(".")
-    return InputError(f"{folder}: the model is damaged ({cause}). Restore it, or fit it again.")
-
-
-@contextmanager
-def damage_reported(folder: Location) -> Iterator[None]:
-    """Whatever fails while the folder is read becomes an InputError that names it."""
-    try:
-        yield
-    except InputError:
-        raise
-    except KeyError as error:
-        raise _damaged(folder, f"an entry is missing: {error}") from None
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        pa.ArrowException,
-    ) as error:
-        if is_transient(error):
-            raise
-        raise _damaged(folder, str(error)) from None
+def damage_reported(place: Location) -> AbstractContextManager[None]:
+    """Whatever fails while a model's folder or file is read becomes an InputError that names it."""
+    fix = "Restore it, or fit it again."
+    return as_input_error(f"{place}: the model is damaged", fix, *MALFORMED)

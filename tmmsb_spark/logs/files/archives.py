@@ -21,7 +21,7 @@ from typing import Any, BinaryIO
 
 from pyarrow import fs
 
-from tmmsb_spark.errors import InputError, is_transient
+from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.logs.files import sources, spreadsheets, streams
 from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.records import NotALog
@@ -107,16 +107,9 @@ def members(archive: Source, head: bytes, most: int | None = None) -> list[Sourc
     if isinstance(archive, Member) and archive.depth >= MAX_DEPTH:
         raise allowance.refusal(f"{MAX_DEPTH} archives nested in one another")
     unpack = _zip_members if head.startswith(_ZIP_MARKS) else _tar_members
-    try:
+    fix = "Copy it again, or leave it out."
+    with as_input_error(f"{archive.name} is not a whole archive", fix, *_DAMAGE):
         return _worth_reading(archive, list(unpack(archive, allowance, most)))
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        if is_transient(error):
-            raise
-        raise InputError(
-            f"{archive.name} is not a whole archive ({error}). Copy it again, or leave it out."
-        ) from None
 
 
 def _zip_members(archive: Source, allowance: Allowance, most: int | None) -> Iterator[Source]:

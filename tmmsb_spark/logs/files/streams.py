@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO, TextIO
 
-from tmmsb_spark.errors import InputError, is_transient
+from tmmsb_spark.errors import as_input_error
 from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.records import MAX_LINE
 
@@ -24,6 +24,7 @@ _COMPRESSION = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<bzip2>BZh\d(?:1AY|\x17rE))|(?P<xz>\xfd7zXZ)"
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"
 )
+_OPENERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 
 
 def _as_windows_1252(error: Any) -> tuple[str, int]:
@@ -52,28 +53,20 @@ def encoding_of(start: bytes) -> str:
 @contextmanager
 def open_bytes(source: Source, start: int = 0, end: int | None = None) -> Iterator[BinaryIO]:
     """Bytes ``start`` to ``end`` of a plain file, or all that a compressed one holds."""
-    try:
-        with source.open() as file:
-            compression = compression_of(file.read(8))
-            file.seek(start)
-            if compression == "gzip":
-                chunks = _chunks(gzip.GzipFile(fileobj=file, mode="rb"))
-            elif compression == "bzip2":
-                chunks = _chunks(bz2.BZ2File(file))
-            elif compression == "xz":
-                chunks = _chunks(lzma.LZMAFile(file))  # noqa: SIM115
-            elif compression == "zstd":
-                chunks = _zstd_chunks(file)
-            else:
-                chunks = _chunks(file, None if end is None else end - start)
-            yield io.BufferedReader(_Joined(chunks), 1 << 16)
-    except DAMAGE as error:
-        if is_transient(error):
-            raise
-        raise InputError(
-            f"{source.name}: cannot be read to its end ({getattr(error, 'strerror', 0) or error}). "
-            "Check that it is whole and readable, or leave it out."
-        ) from None
+    fix = "Check that it is whole and readable, or leave it out."
+    with (
+        as_input_error(f"{source.name}: cannot be read to its end", fix, *DAMAGE),
+        source.open() as file,
+    ):
+        compression = compression_of(file.read(8))
+        file.seek(start)
+        if compression is None:
+            chunks = _chunks(file, None if end is None else end - start)
+        elif compression == "zstd":
+            chunks = _zstd_chunks(file)
+        else:
+            chunks = _chunks(_OPENERS[compression](file))
+        yield io.BufferedReader(_Joined(chunks), 1 << 16)
 
 
 @contextmanager
