@@ -73,8 +73,7 @@ def as_input_error(what: str, fix: str, *kinds: type[BaseException]) -> Iterator
             text = f"an entry is missing: {text}"
         elif isinstance(error, json.JSONDecodeError):
             text = f"it is not JSON: {text}"
-        cause = text.strip().partition("\n")[0][:_LONGEST_CAUSE].rstrip(".")
-        raise InputError(f"{what} ({cause}). {fix}") from None
+        raise InputError(f"{what} ({first_line(text)}). {fix}") from None
 
 
 def transient_cause(error: BaseException) -> BaseException | None:
@@ -99,10 +98,22 @@ def input_error_in(error: Exception) -> InputError | None:
     return InputError(remote[1]) if remote else None
 
 
-def is_wrong_name(error: Exception) -> bool:
-    """Whether Spark refused a table or path as missing or misspelt: SQLSTATE class 42."""
-    state = error.getSqlState() if hasattr(error, "getSqlState") else None
-    return bool(state) and str(state).startswith("42")
+@contextmanager
+def wrong_name_reported(name: str) -> Iterator[None]:
+    """Spark refuses a table or path that is missing or misspelt with SQLSTATE class 42."""
+    try:
+        yield
+    except Exception as error:
+        state = error.getSqlState() if hasattr(error, "getSqlState") else None
+        if not str(state).startswith("42"):  # such as a metastore that is down
+            raise
+        cause = first_line(str(error))
+        raise InputError(f"{name}: Spark cannot open this ({cause}). Check the name.") from None
+
+
+def first_line(text: str) -> str:
+    """Of another library's error, to quote as a cause."""
+    return text.strip().partition("\n")[0][:_LONGEST_CAUSE].rstrip(".")
 
 
 def java_causes(error: BaseException) -> Iterator[Any]:

@@ -74,12 +74,10 @@ def test_a_missing_host_is_a_fault_in_the_options(spark, tmmsb, name):
 @pytest.fixture
 def pretend(spark, address, monkeypatch, tmp_path):
     """Treat the session as a cluster with this default file system and deploy mode."""
-    found = cluster.cluster_for(None)
     monkeypatch.chdir(tmp_path)
 
     def configure(default, mode):
-        monkeypatch.setattr(found, "is_local_mode", mode == "local")
-        monkeypatch.setattr(found, "driver_is_temporary", mode == "cluster")
+        monkeypatch.setattr(cluster, "deploy_mode", lambda: mode)
         spark.conf.set("fs.defaultFS", default)
 
     yield configure

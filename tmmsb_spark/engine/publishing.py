@@ -5,17 +5,19 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
 
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from tmmsb_spark.engine.sharing import SCRATCH_PROPERTY, is_connect, runs_on_driver
 from tmmsb_spark.engine.tables import read_table
-from tmmsb_spark.errors import InputError, StorageError, is_wrong_name
-from tmmsb_spark.storage.cluster import start_spark_for
-from tmmsb_spark.storage.files import TABLE_PREFIX, Location, scheme_of
+from tmmsb_spark.errors import InputError, StorageError, wrong_name_reported
+from tmmsb_spark.storage.cluster import context_for
+from tmmsb_spark.storage.files import TABLE_PREFIX, Location, is_remote
 from tmmsb_spark.storage.formats import count_rows
-from tmmsb_spark.storage.output import Output, OutputKind
+from tmmsb_spark.storage.output import Output, OutputKind, check_replaceable, refusal
 from tmmsb_spark.storage.scratch import ScratchFolder
 
 KIND_PROPERTY, COUNTS_PROPERTY = "tmmsb.output", "tmmsb.counts"
@@ -57,62 +59,53 @@ class TableOutput:
         self._parts = _name_parts(name)
         tables = [other for other in inputs if other.startswith(TABLE_PREFIX)]
         if any(_name_parts(other.lower()) == _name_parts(name.lower()) for other in tables):
-            raise InputError(
-                f"{name}: the output would replace the input. Choose another --output."
-            )
-        start_spark_for(TABLE_PREFIX)
-        spark = SparkSession.active()
-        self._check_existing(spark)
-        if len(self._parts) < 3 and _has_temporary_catalog(spark):
+            raise refusal(f"{name}: the output would replace the input")
+        context_for(TABLE_PREFIX)  # which starts the job's session
+        self._spark = SparkSession.active()
+        self._check_existing()
+        if len(self._parts) < 3 and _has_temporary_catalog(self._spark):
             logger.warning(f"this session has no metastore, so {name} is forgotten when it ends.")
 
     @contextmanager
     def staged(self) -> Iterator[Location]:
-        spark = SparkSession.active()
-        with _staging_folder(spark) as folder:
+        with _staging_folder(self._spark) as folder:
             yield folder
-            self._check_existing(spark)
+            exists = self._check_existing()
             counts = (folder / self.kind.marker).read_bytes().decode()
-            self._publish(read_table(spark, folder), count_rows(folder), counts)
+            writer = partial(self._writer, read_table(self._spark, folder), counts)
+            if not exists:
+                writer(self._parts).create()  # Spark lists a table only once its files are written
+            else:
+                try:  # one commit, in formats such as Delta and Iceberg
+                    writer(self._parts).createOrReplace()
+                except AnalysisException:
+                    self._replace_in_steps(folder, writer)
+            self._check_count(folder, self._parts)
 
-    def _publish(self, rows: DataFrame, count: int, counts: str) -> None:
-        spark, table = rows.sparkSession, _quoted(self._parts)
-        provider = _setting(spark, "spark.sql.sources.default") or "delta"
+    def _writer(self, rows: DataFrame, counts: str, table: list[str]) -> Any:
+        provider = _setting(self._spark, "spark.sql.sources.default") or "delta"
+        writer = rows.writeTo(_quoted(table)).using(provider)
+        writer = writer.tableProperty(KIND_PROPERTY, self.kind.marker)
+        return writer.tableProperty(COUNTS_PROPERTY, counts)
 
-        def writer(name: str):  # type: ignore[no-untyped-def]  # classic and Connect differ
-            marked = rows.writeTo(name).using(provider)
-            marked = marked.tableProperty(KIND_PROPERTY, self.kind.marker)
-            return marked.tableProperty(COUNTS_PROPERTY, counts)
-
-        if not spark.catalog.tableExists(table):
-            writer(table).create()  # Spark lists a table only once its files are written
-        else:
-            try:
-                writer(table).createOrReplace()  # one commit, in formats such as Delta and Iceberg
-            except AnalysisException:
-                self._replace_in_steps(spark, lambda name: writer(name).create(), count)
-        self._check_count(spark, table, count)
-
-    def _replace_in_steps(
-        self, spark: SparkSession, create: Callable[[str], None], count: int
-    ) -> None:
+    def _replace_in_steps(self, folder: Location, writer: Callable[[list[str]], Any]) -> None:
         """Overwriting a Hive table deletes it first, so the new one is built beside it."""
         new = self._beside("new")
         try:
-            create(_quoted(new))
-            self._check_count(spark, _quoted(new), count)
-            was_renamed = self._rename_into_place(spark, new)
+            writer(new).create()
+            self._check_count(folder, new)
+            was_renamed = self._rename_into_place(new)
         except BaseException:
-            _drop(spark, new)
+            _drop(self._spark, new)
             raise
         if not was_renamed:  # if this fails, the rows are still in the table beside it
-            _drop(spark, self._parts)
-            create(_quoted(self._parts))
-            _drop(spark, new)
+            _drop(self._spark, self._parts)
+            writer(self._parts).create()
+            _drop(self._spark, new)
 
-    def _rename_into_place(self, spark: SparkSession, new: list[str]) -> bool:
+    def _rename_into_place(self, new: list[str]) -> bool:
         """False, with nothing changed, in a catalog that cannot rename, such as AWS Glue's."""
-        old = self._beside("old")
+        spark, old = self._spark, self._beside("old")
         try:
             _rename(spark, self._parts, old)
         except Exception as error:  # its type depends on the version of Spark
@@ -131,34 +124,23 @@ class TableOutput:
         *database, name = self._parts
         return [*database, f"{name}_tmmsb_{purpose}_{uuid.uuid4().hex[:8]}"]
 
-    def _check_count(self, spark: SparkSession, table: str, count: int) -> None:
-        found = spark.table(table).count()
+    def _check_count(self, folder: Location, table: list[str]) -> None:
+        found, count = self._spark.table(_quoted(table)).count(), count_rows(folder)
         if found != count:
             raise StorageError(f"{self.location} holds {found:,} of the {count:,} rows written")
 
-    def _check_existing(self, spark: SparkSession) -> None:
+    def _check_existing(self) -> bool:
+        """Whether there is a table to replace. Raises if it may not be."""
         table, database = _quoted(self._parts), _quoted(self._parts[:-1])
-        try:
-            if database and not spark.catalog.databaseExists(database):
+        with wrong_name_reported(self.location):
+            if database and not self._spark.catalog.databaseExists(database):
                 raise InputError(f"{self.location}: there is no database {database}. Create it.")
-            if not spark.catalog.tableExists(table):
-                return
-            shown = spark.sql(f"SHOW TBLPROPERTIES {table}").collect()
-        except PySparkException as error:
-            if not is_wrong_name(error):
-                raise
-            cause = str(error).partition("\n")[0]
-            raise InputError(f"{self.location}: {cause} Check the name.") from None
-        if (KIND_PROPERTY, self.kind.marker) not in map(tuple, shown):
-            raise InputError(
-                f"{self.location} exists and this job did not write it, so even --overwrite will "
-                "not replace it. Choose another --output."
-            )
-        if not self.overwrite:
-            raise InputError(
-                f"{self.location} already exists. Pass --overwrite to replace it, "
-                "or choose another --output."
-            )
+            if not self._spark.catalog.tableExists(table):
+                return False
+            shown = self._spark.sql(f"SHOW TBLPROPERTIES {table}").collect()
+        is_ours = (KIND_PROPERTY, self.kind.marker) in map(tuple, shown)
+        check_replaceable(self.location, "a table that this job wrote", is_ours, self.overwrite)
+        return True
 
 
 def _rename(spark: SparkSession, source: list[str], target: list[str]) -> None:
@@ -175,7 +157,7 @@ def _staging_folder(spark: SparkSession) -> Iterator[Location]:
     scratch, place = ScratchFolder(), _setting(spark, SCRATCH_PROPERTY)
     if not place and not is_connect(spark) and not runs_on_driver(spark):
         warehouse = _setting(spark, "spark.sql.warehouse.dir") or ""
-        place = warehouse if scheme_of(warehouse) not in (None, "file") else None
+        place = warehouse if is_remote(warehouse) else None
     folder = scratch.location / "rows"
     if place:
         with suppress(PermissionError):  # a warehouse may be closed to all but its tables

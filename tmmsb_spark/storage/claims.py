@@ -3,6 +3,8 @@
 Nothing is needed of the file system but that a listing shows what has been written.
 """
 
+import errno
+import logging
 import os
 import random
 import socket
@@ -11,14 +13,22 @@ import tempfile
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from tmmsb_spark.errors import StorageError
+from tmmsb_spark.errors import InputError, StorageError
 from tmmsb_spark.storage.files import Location
 
 LEASE_SECONDS = 120.0  # a claim that was not renewed for this long has lapsed
 _RENEWALS = 8  # in one lease
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # seconds
+# A place that can never be written is the user's fault. A full disk is not.
+_WRONG_PLACE = (
+    *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENODEV),
+    *(errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.ENAMETOOLONG, errno.ELOOP),
+)
+
+logger = logging.getLogger(__name__)
 
 
 class Claim:
@@ -35,7 +45,17 @@ class Claim:
         self._descriptor: int | None = None
 
     def __enter__(self) -> "Claim":
-        self.file.write_bytes(b"")
+        folder = self.file.parent
+        try:
+            if not folder.exists():
+                folder.make_folder()
+            self.file.write_bytes(b"")
+        except OSError as error:
+            if error.errno not in _WRONG_PLACE:
+                raise
+            raise InputError(
+                f"{folder}: cannot write here ({error.strerror}). Choose another place."
+            ) from None
         with suppress(OSError):  # without the lock, the claim is judged by its age
             self._descriptor = os.open(_lock_file(self.file), os.O_WRONLY | os.O_CREAT, 0o600)
             if _lock(self._descriptor):
@@ -84,22 +104,18 @@ class Claim:
 
 
 @contextmanager
-def sole_claim(stem: Location, on_wait: Callable[[], None] | None = None) -> Iterator[Claim]:
-    """Each claims first and looks second, so of two that overlap at least one steps back.
-
-    ``on_wait`` is called the first time that this one does.
-    """
-    pause = 0.02
+def sole_claim(stem: Location) -> Iterator[Claim]:
+    """Each claims first and looks second, so of two that overlap at least one steps back."""
+    pause = _FIRST_PAUSE
     while True:
         with Claim(stem) as claim:
             if not claim.rivals():
                 yield claim
                 return
-        if on_wait is not None:
-            on_wait()
-            on_wait = None
+        if pause == _FIRST_PAUSE:
+            logger.info(f"Waiting for another run that holds a lock in {stem.parent}")
         time.sleep(random.SystemRandom().uniform(0, pause))  # a user's seed must not align them
-        pause = min(2 * pause, 2.0)
+        pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 def _counts(file: Location, now: float) -> bool:

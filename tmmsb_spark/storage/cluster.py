@@ -7,17 +7,16 @@ paths without a JVM. A job, which starts Spark as late as it can, says how with 
 import os
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
+from urllib.parse import urlsplit
 
 from pyarrow import fs
 
-from tmmsb_spark.errors import InputError, java_causes
-from tmmsb_spark.storage.hadoop import HadoopHandler, java_class
+from tmmsb_spark.errors import InputError
+from tmmsb_spark.storage.hadoop import HadoopHandler, has_driver
 
 # Given the scheme of a path, or None for a plain path; starts Spark if that would help.
 Starter = Callable[[str | None], None]
@@ -26,69 +25,53 @@ Starter = Callable[[str | None], None]
 _NEED_A_HOST = "hdfs", "webhdfs", "swebhdfs", "s3a", "gs", "abfs", "abfss", "wasb", "wasbs"
 
 _starters: list[Starter] = []
-_clusters: "WeakKeyDictionary[Any, Cluster]" = WeakKeyDictionary()
+_file_systems: dict[tuple[Any, str], fs.FileSystem] = {}  # by SparkContext and address
 
 
-class Cluster:
-    """The storage of one SparkContext, which may be in local mode."""
+def hadoop_file_system(scheme: str, authority: str) -> fs.FileSystem | None:
+    """None without a JVM, or if Hadoop has no driver for the scheme."""
+    context, address = context_for(scheme), f"{scheme}://{authority}"
+    if context is not None and (context, address) not in _file_systems:
+        configuration = _configuration(context)
+        _check_host(scheme, authority, configuration.get("fs.defaultFS", "file:///"))
+        if has_driver(context._jvm, configuration, scheme):
+            handler = HadoopHandler(context._jvm, configuration, address)
+            _file_systems[context, address] = fs.PyFileSystem(handler)
+    return _file_systems.get((context, address))
 
-    def __init__(self, context: Any) -> None:
-        self._jvm, self._java_context = context._jvm, context._jsc
-        self.is_local_mode = str(context.master).startswith("local")
-        settings = context.getConf()
-        # Kubernetes starts the driver of cluster mode as a client inside its pod.
-        self.driver_is_temporary = not self.is_local_mode and (
-            settings.get("spark.submit.deployMode", "client") == "cluster"
-            or settings.get("spark.kubernetes.submitInDriver", "false") == "true"
-        )
-        self._file_systems: dict[str, fs.FileSystem] = {}
-        self._lock = threading.Lock()
 
-    def file_system(self, scheme: str, authority: str) -> fs.FileSystem | None:
-        """None if Hadoop has no driver for the scheme."""
-        address = f"{scheme}://{authority}"
-        with self._lock:
-            if address not in self._file_systems:
-                configuration = self._configuration()
-                _check_host(scheme, authority, configuration.get("fs.defaultFS", "file:///"))
-                if not self._has_driver(scheme, configuration):
-                    return None
-                handler = HadoopHandler(self._jvm, configuration, address)
-                self._file_systems[address] = fs.PyFileSystem(handler)
-            return self._file_systems[address]
+def deploy_mode() -> str:
+    """``client`` or ``cluster`` on a cluster, and otherwise ``local``."""
+    context = context_for(None)
+    if context is None or str(context.master).startswith("local"):
+        return "local"
+    settings = context.getConf()
+    # Kubernetes starts the driver of cluster mode as a client inside its pod.
+    in_pod = settings.get("spark.kubernetes.submitInDriver", "false") == "true"
+    return "cluster" if in_pod else settings.get("spark.submit.deployMode", "client")
 
-    def on_default_file_system(self, path: str) -> str | None:
-        """The address that Spark gives a plain path, unless that is on the driver's disk."""
-        if self.is_local_mode or path.startswith("~"):
+
+def on_default_file_system(path: str) -> str | None:
+    """A plain path's address on a cluster's ``fs.defaultFS``, unless that is the local disk."""
+    if deploy_mode() == "local" or path.startswith("~"):
+        return None
+    default = urlsplit(_configuration(_context()).get("fs.defaultFS", "file:///"))
+    if default.scheme == "file":
+        return None
+    if not path.startswith("/"):
+        file_system = hadoop_file_system(default.scheme, default.netloc)
+        if file_system is None:
             return None
-        default = self._configuration().get("fs.defaultFS", "file:///")
-        scheme, _, rest = default.partition(":")
-        if scheme == "file":
-            return None
-        authority = rest[2:].partition("/")[0] if rest.startswith("//") else ""
-        if not path.startswith("/"):
-            file_system = self.file_system(scheme, authority)
-            if file_system is None:
-                return None
-            path = f"{file_system.handler.home()}/{path}"
-        return f"{scheme}://{authority}{path}"
+        path = f"{file_system.handler.home()}/{path}"
+    return f"{default.scheme}://{default.netloc}{path}"
 
-    def _configuration(self) -> Any:
-        """With the session's own settings, which is where notebooks put their keys."""
-        session = sys.modules["pyspark.sql"].SparkSession._instantiatedSession
-        if session is None:
-            return self._java_context.hadoopConfiguration()
-        return session._jsparkSession.sessionState().newHadoopConf()
 
-    def _has_driver(self, scheme: str, configuration: Any) -> bool:
-        hadoop = java_class(self._jvm, "org.apache.hadoop.fs.FileSystem")
-        try:
-            hadoop.getFileSystemClass(scheme, configuration)
-        except Exception as error:  # an unknown scheme, or a known one whose jar is missing
-            if not any(java_causes(error)):
-                raise
-            return False
-        return True
+def _configuration(context: Any) -> Any:
+    """With the session's own settings, which is where notebooks put their keys."""
+    session = sys.modules["pyspark.sql"].SparkSession._instantiatedSession
+    if session is None:
+        return context._jsc.hadoopConfiguration()
+    return session._jsparkSession.sessionState().newHadoopConf()
 
 
 def _check_host(scheme: str, authority: str, default: str) -> None:
@@ -100,20 +83,11 @@ def _check_host(scheme: str, authority: str, default: str) -> None:
         )
 
 
-def cluster_for(scheme: str | None) -> Cluster | None:
-    """None without a JVM: in a program with no session, on an executor, and over Spark Connect."""
-    start_spark_for(scheme)
-    context = _context()
-    if context is None:
-        return None
-    if context not in _clusters:
-        _clusters[context] = Cluster(context)
-    return _clusters[context]
-
-
-def start_spark_for(scheme: str | None) -> None:
+def context_for(scheme: str | None) -> Any:
+    """The SparkContext, started if need be. None with no session, on executors and over Connect."""
     if _starters and not has_context():
         _starters[-1](scheme)
+    return _context()
 
 
 def has_context() -> bool:

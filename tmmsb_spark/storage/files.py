@@ -9,6 +9,7 @@ import logging
 import os
 import posixpath
 import re
+import shutil
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,8 +18,8 @@ from urllib.parse import quote
 import pyarrow as pa
 from pyarrow import fs
 
-from tmmsb_spark.errors import InputError, StorageError, UnknownFileSystem, is_transient
-from tmmsb_spark.storage.cluster import cluster_for, is_on_a_mount
+from tmmsb_spark.errors import InputError, StorageError, UnknownFileSystem, first_line, is_transient
+from tmmsb_spark.storage import cluster
 from tmmsb_spark.storage.hadoop import HadoopHandler
 
 TABLE_PREFIX = "table:"
@@ -36,16 +37,13 @@ _LARGEST_COPY = 4 << 30  # S3 copies no more than 5 GB in one request
 logger = logging.getLogger(__name__)
 
 
-def scheme_of(name: str) -> str | None:
-    """``hdfs`` for both ``hdfs:/x`` and ``hdfs://host/x``; None for a plain path."""
-    address = _ADDRESS.fullmatch(name)
-    return address[1].lower() if address else None
+def scheme_of(name: str) -> str:
+    """``hdfs`` for both ``hdfs:/x`` and ``hdfs://host/x``; empty for a plain path."""
+    return _address_parts(name)[0]
 
 
-def on_default_file_system(path: str) -> str | None:
-    """A plain path's address on a cluster's ``fs.defaultFS``, unless that is the local disk."""
-    cluster = cluster_for(None)
-    return cluster.on_default_file_system(path) if cluster else None
+def is_remote(name: str) -> bool:
+    return scheme_of(name) not in ("", "file")
 
 
 def arrow_uri(name: str) -> str:
@@ -56,8 +54,7 @@ def arrow_uri(name: str) -> str:
 
 def _address_parts(name: str) -> tuple[str, str, str]:
     address = _ADDRESS.fullmatch(name)
-    assert address is not None
-    return address[1].lower(), address[2] or "", address[3]
+    return (address[1].lower(), address[2] or "", address[3]) if address else ("", "", name)
 
 
 def literal(uri: str) -> str:
@@ -79,12 +76,12 @@ class Location:
         if isinstance(name, Location):
             return name
         name = _checked(os.fspath(name))
-        if scheme_of(name) not in (None, "file"):
+        if is_remote(name):
             return cls._remote(name)
         local = cls._local(name)
         if local.is_shared or os.path.lexists(local.path):
             return local
-        address = on_default_file_system(name)
+        address = cluster.on_default_file_system(name)
         return cls._remote(address) if address and cls._remote(address).exists() else local
 
     @classmethod
@@ -93,13 +90,11 @@ class Location:
         if isinstance(name, Location):
             return name
         name = _checked(os.fspath(name))
-        if scheme_of(name) is not None:
+        if scheme_of(name):
             return cls.of(name)
-        local, cluster = cls._local(name), cluster_for(None)
-        if cluster is None or cluster.is_local_mode:
-            return local
         address = cluster.on_default_file_system(name)
-        if cluster.driver_is_temporary and not is_on_a_mount(name):
+        driver_is_temporary = cluster.deploy_mode() == "cluster"
+        if driver_is_temporary and not cluster.is_on_a_mount(name):
             if address is None:
                 raise InputError(
                     f"{name} is on the driver's own disk, which in cluster deploy mode is gone "
@@ -107,10 +102,10 @@ class Location:
                     "or file:///PATH for a mount that every machine has."
                 )
             return cls._remote(address)
-        if address or cluster.driver_is_temporary:
+        if address or driver_is_temporary:
             advice = f"Write {address} for the cluster's file system." if address else ""
             logger.warning(f"{name} has no scheme, so it goes to the driver's own disk. {advice}")
-        return local
+        return cls._local(name)
 
     @classmethod
     def through_arrow(cls, name: str) -> "Location":
@@ -120,9 +115,9 @@ class Location:
         except (pa.ArrowException, OSError) as error:
             if is_transient(error):
                 raise
-            cause = str(error).strip().partition("\n")[0]
+            cause = first_line(str(error))
             raise UnknownFileSystem(
-                f"{name}: cannot open this file system. {_advice(name)} (Arrow: {cause})"
+                f"{name}: cannot open this file system. {_advice()} (Arrow: {cause})"
             ) from None
         # libhdfs answers "not found" for every path while the NameNode is down.
         if filesystem.type_name == "hdfs" and not cls(filesystem, "/", name).exists():
@@ -140,9 +135,8 @@ class Location:
     def _remote(cls, name: str) -> "Location":
         scheme, authority, path = _address_parts(name)
         path = posixpath.normpath("/" + path.lstrip("/"))
-        cluster = cluster_for(scheme)
         try:
-            filesystem = cluster.file_system(scheme, authority) if cluster else None
+            filesystem = cluster.hadoop_file_system(scheme, authority)
         except OSError as error:
             if is_transient(error):
                 raise
@@ -197,17 +191,17 @@ class Location:
         return Location(self.filesystem, path, path if bare else posixpath.dirname(self.uri))
 
     def exists(self) -> bool:
-        return self._type() != fs.FileType.NotFound
+        return self._info().type != fs.FileType.NotFound
 
     def is_folder(self) -> bool:
-        return self._type() == fs.FileType.Directory
+        return self._info().type == fs.FileType.Directory
 
     def size(self) -> int | None:
-        return self.filesystem.get_file_info(self.path).size
+        return self._info().size
 
     def modified(self) -> float | None:
         """Seconds since 1970 by the file system's clock, or None if there is no such file."""
-        nanoseconds = self.filesystem.get_file_info(self.path).mtime_ns
+        nanoseconds = self._info().mtime_ns
         return None if nanoseconds is None else nanoseconds / 1e9
 
     def listing(self) -> dict[str, tuple[int, int]]:
@@ -274,8 +268,7 @@ class Location:
             self.filesystem.copy_file(self.path, target.path)
         else:
             with self.open() as source, target.create() as sink:
-                while chunk := source.read(8 << 20):
-                    sink.write(chunk)
+                shutil.copyfileobj(source, sink, 8 << 20)
 
     def open(self) -> pa.NativeFile:
         return self.filesystem.open_input_file(self.path)
@@ -302,8 +295,8 @@ class Location:
             return False
         return self.needs_jvm or (not self.renames_folders and (self.size() or 0) <= _LARGEST_COPY)
 
-    def _type(self) -> fs.FileType:
-        return self.filesystem.get_file_info(self.path).type
+    def _info(self) -> fs.FileInfo:
+        return self.filesystem.get_file_info(self.path)
 
 
 def _checked(name: str) -> str:
@@ -320,8 +313,8 @@ def _checked(name: str) -> str:
     return name
 
 
-def _advice(name: str) -> str:
-    if cluster_for(scheme_of(name)) is not None:
+def _advice() -> str:
+    if cluster.has_context():
         return "Spark has no driver for it: check the address, or add the jar with --packages."
     return (
         "Without a Spark driver in this process, as over Spark Connect, only local paths, mounts "

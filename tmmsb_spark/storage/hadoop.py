@@ -7,15 +7,15 @@ on the driver only: an executor's Python has no way into its JVM.
 import base64
 import errno
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs
 
-from tmmsb_spark.errors import StorageError, java_causes
+from tmmsb_spark.errors import StorageError, first_line, java_causes
 
 _SMALL_FILE = 1 << 20  # read in one call
 _READ_AHEAD = 256 << 10
@@ -46,35 +46,36 @@ def java_errors(name: str) -> Iterator[None]:
         if not causes:
             raise
         for cause in causes:
-            for type_name in _type_names(cause):
-                if type_name in _LASTING_FAULTS:
-                    raise OSError(_LASTING_FAULTS[type_name], _first_line(cause), name) from None
-        told = dict.fromkeys([_first_line(causes[0]), _first_line(causes[-1])])
+            kind = cause.getClass()
+            while kind is not None:
+                if number := _LASTING_FAULTS.get(kind.getName()):
+                    raise OSError(number, first_line(cause.toString()), name) from None
+                kind = kind.getSuperclass()
+        told = dict.fromkeys(first_line(cause.toString()) for cause in (causes[0], causes[-1]))
         raise StorageError(f"{name}: {'; caused by '.join(told)}") from None
 
 
-def _type_names(exception: Any) -> Iterator[str]:
-    kind = exception.getClass()
-    while kind is not None:
-        yield kind.getName()
-        kind = kind.getSuperclass()
-
-
-def _first_line(exception: Any) -> str:
-    return exception.toString().strip().partition("\n")[0][:400]
-
-
 @cache
-def java_class(jvm: Any, name: str) -> Any:
+def _class(jvm: Any, name: str) -> Any:
     """Py4J would ask the JVM again at every dot of every use."""
     return getattr(jvm, name)
+
+
+def has_driver(jvm: Any, configuration: Any, scheme: str) -> bool:
+    try:
+        _class(jvm, "org.apache.hadoop.fs.FileSystem").getFileSystemClass(scheme, configuration)
+    except Exception as error:  # an unknown scheme, or a known one whose jar is missing
+        if not any(java_causes(error)):
+            raise
+        return False
+    return True
 
 
 class HadoopHandler(fs.FileSystemHandler):
     """One file system, such as a bucket or a NameNode. Paths are absolute and have no scheme."""
 
     def __init__(self, jvm: Any, configuration: Any, address: str) -> None:
-        self._jvm, self._configuration = jvm, configuration
+        self._class, self._configuration = partial(_class, jvm), configuration
         with java_errors(address):
             top = self._class("org.apache.hadoop.fs.Path")(f"{address}/")
             self._hadoop = top.getFileSystem(configuration)
@@ -84,12 +85,6 @@ class HadoopHandler(fs.FileSystemHandler):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HadoopHandler) and self.root == other.root
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return hash(self.root)
 
     def __getstate__(self) -> dict[str, str]:
         """A task may carry a Location that it never opens."""
@@ -148,7 +143,7 @@ class HadoopHandler(fs.FileSystemHandler):
     def open_input_file(self, path: str) -> pa.NativeFile:
         with self._at(path) as file:
             size = self._hadoop.getFileStatus(file).getLen()
-            reader = _Reader(self._jvm, self._hadoop.open(file), size, self.root + path)
+            reader = _Reader(self._hadoop.open(file), self.root + path, size, self._class)
         if size > _SMALL_FILE:
             return pa.PythonFile(io.BufferedReader(reader, _READ_AHEAD), mode="r")
         with reader:
@@ -167,13 +162,10 @@ class HadoopHandler(fs.FileSystemHandler):
     open_input_stream = open_input_file
     open_append_stream = delete_dir_contents = delete_root_dir_contents = _not_offered
 
-    def _class(self, name: str) -> Any:
-        return java_class(self._jvm, name)
-
     @contextmanager
     def _at(self, path: str) -> Iterator[Any]:
         """Hadoop's Path, in a block that translates errors."""
-        if not hasattr(self, "_jvm"):
+        if not hasattr(self, "_hadoop"):
             raise RuntimeError(f"{self.root}{path} can be opened only on Spark's driver.")
         with java_errors(self.root + path):
             yield self._class("org.apache.hadoop.fs.Path")(self.root + path)
@@ -206,10 +198,26 @@ def _file_info(path: str, status: Any) -> fs.FileInfo:
     return fs.FileInfo(path, fs.FileType.File, size=status.getLen(), mtime_ns=nanoseconds)
 
 
-class _Reader(io.RawIOBase):
-    def __init__(self, jvm: Any, stream: Any, size: int, name: str) -> None:
-        self._jvm, self._stream, self._size, self._name = jvm, stream, size, name
-        self._position = 0
+class _Stream(io.RawIOBase):
+    """One of Hadoop's streams, whose errors are reported under ``name``."""
+
+    def __init__(self, stream: Any, name: str) -> None:
+        self._stream, self._name, self._position = stream, name, 0
+
+    def tell(self) -> int:
+        return self._position
+
+    def close(self) -> None:
+        if not self.closed:
+            super().close()
+            with java_errors(self._name):
+                self._stream.close()
+
+
+class _Reader(_Stream):
+    def __init__(self, stream: Any, name: str, size: int, java_class: Callable[[str], Any]) -> None:
+        super().__init__(stream, name)
+        self._size, self._class = size, java_class
 
     def readable(self) -> bool:
         return True
@@ -228,11 +236,11 @@ class _Reader(io.RawIOBase):
             return 0
         # Py4J unpacks a byte array one byte at a time, and a string all at once.
         with java_errors(self._name):
-            text = java_class(self._jvm, "java.io.ByteArrayOutputStream")()
-            encoder = java_class(self._jvm, "java.util.Base64").getEncoder().wrap(text)
-            streams = java_class(self._jvm, "org.apache.hadoop.io.IOUtils")
+            text = self._class("java.io.ByteArrayOutputStream")()
+            encoder = self._class("java.util.Base64").getEncoder().wrap(text)
+            streams = self._class("org.apache.hadoop.io.IOUtils")
             self._stream.seek(self._position)
-            limited = java_class(self._jvm, "org.apache.commons.io.input.BoundedInputStream")
+            limited = self._class("org.apache.commons.io.input.BoundedInputStream")
             streams.copyBytes(limited(self._stream, count), encoder, 1 << 16)
             streams.closeStream(encoder)
             content = base64.b64decode(text.toString())
@@ -242,22 +250,10 @@ class _Reader(io.RawIOBase):
         self._position += count
         return count
 
-    def close(self) -> None:
-        if not self.closed:
-            super().close()
-            with java_errors(self._name):
-                self._stream.close()
 
-
-class _Writer(io.RawIOBase):
-    def __init__(self, stream: Any, name: str) -> None:
-        self._stream, self._name, self._position = stream, name, 0
-
+class _Writer(_Stream):
     def writable(self) -> bool:
         return True
-
-    def tell(self) -> int:
-        return self._position
 
     def write(self, buffer: Any) -> int:
         content = bytes(memoryview(buffer)[:_LARGEST_CALL])
@@ -265,9 +261,3 @@ class _Writer(io.RawIOBase):
             self._stream.write(content, 0, len(content))
         self._position += len(content)
         return len(content)
-
-    def close(self) -> None:
-        if not self.closed:
-            super().close()
-            with java_errors(self._name):
-                self._stream.close()

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from tmmsb_spark.errors import InputError, UnknownFileSystem
-from tmmsb_spark.storage.files import TABLE_PREFIX, Location, scheme_of
+from tmmsb_spark.storage.files import TABLE_PREFIX, Location, is_remote
 from tmmsb_spark.storage.swap import check_at_rest, replacement
 
 
@@ -41,7 +41,9 @@ class Output:
         inputs: Iterable[str] = (),
     ) -> None:
         self.location, self.kind, self.overwrite = Location.to_write(path), kind, overwrite
-        self._check_inputs(inputs)
+        for name in inputs:
+            if holds(self.location, name):
+                raise refusal(f"{self.location}: the output would replace the input {name}")
         self._check_place()
         check_at_rest(self.location, self._check_existing)
 
@@ -52,14 +54,6 @@ class Output:
             if not self.kind.is_file:
                 staging.make_folder()
             yield staging
-
-    def _check_inputs(self, inputs: Iterable[str]) -> None:
-        for name in inputs:
-            if holds(self.location, name):
-                raise InputError(
-                    f"{self.location}: the output would replace the input {name}. "
-                    "Choose another --output."
-                )
 
     def _check_place(self) -> None:
         if not self.location.is_local:
@@ -73,39 +67,36 @@ class Output:
         while not os.path.exists(folder):
             folder = os.path.dirname(folder)
         if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-            raise InputError(
-                f"{self.location}: {folder} is not a folder that you can write to. "
-                "Choose another --output."
-            )
+            raise refusal(f"{self.location}: {folder} is not a folder that you can write to")
 
     def _check_existing(self) -> None:
-        existing = self.location
-        empty_folder = not self.kind.is_file and existing.is_folder() and not existing.children()
-        if not existing.exists() or empty_folder:
-            return
-        if not self.kind.matches(existing):
-            raise InputError(
-                f"{self.location} exists and is not {self.kind.description}, so even "
-                "--overwrite will not replace it. Choose another --output."
-            )
-        if not self.overwrite:
-            raise InputError(
-                f"{self.location} already exists. Pass --overwrite to replace it, "
-                "or choose another --output."
-            )
+        existing, kind = self.location, self.kind
+        empty_folder = not kind.is_file and existing.is_folder() and not existing.children()
+        if existing.exists() and not empty_folder:
+            check_replaceable(existing, kind.description, kind.matches(existing), self.overwrite)
+
+
+def check_replaceable(name: object, description: str, is_such: bool, overwrite: bool) -> None:
+    """What exists is replaced only if it is of the job's own kind, and only when asked."""
+    if not is_such:
+        raise refusal(
+            f"{name} exists and is not {description}, so even --overwrite will not replace it"
+        )
+    if not overwrite:
+        raise InputError(
+            f"{name} already exists. Pass --overwrite to replace it, or choose another --output."
+        )
+
+
+def refusal(cause: str) -> InputError:
+    return InputError(f"{cause}. Choose another --output.")
 
 
 def holds(folder: Location, name: str) -> bool:
     """Whether an input is the folder or lies in it, however either is spelled."""
-    is_remote = scheme_of(name) not in (None, "file")
-    if name.startswith(TABLE_PREFIX) or (is_remote and folder.is_local):
+    if name.startswith(TABLE_PREFIX) or (is_remote(name) and folder.is_local):
         return False
-    uri = name if is_remote and not folder.needs_jvm else _uri(name)
-    return f"{uri}/".startswith(folder.uri.rstrip("/") + "/")
-
-
-def _uri(name: str) -> str:
-    try:
-        return Location.of(name).uri
-    except UnknownFileSystem:  # whoever reads it will say so
-        return name
+    if folder.needs_jvm or not is_remote(name):
+        with suppress(UnknownFileSystem):  # whoever reads it will say so
+            name = Location.of(name).uri
+    return f"{name}/".startswith(folder.uri.rstrip("/") + "/")

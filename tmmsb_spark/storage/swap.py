@@ -6,16 +6,15 @@ two renames) or incomplete (on an object store, which must copy), the note leads
 staged output. If the writer is killed there, the next one finishes its work.
 """
 
-import errno
 import json
 import posixpath
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from tmmsb_spark.errors import InputError, StorageError, transient_cause
+from tmmsb_spark.errors import InputError, StorageError
 from tmmsb_spark.storage.claims import Claim, sole_claim
 from tmmsb_spark.storage.files import Location
 
@@ -24,10 +23,6 @@ T = TypeVar("T")
 _STAGED = "output"  # no leading dot: Spark would not read back from it
 _READ_ATTEMPTS = 50
 _COPIES_AT_ONCE = 8
-_WRONG_PLACE = (
-    *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENODEV),
-    *(errno.ENOTDIR, errno.EEXIST, errno.EINVAL, errno.ENAMETOOLONG, errno.ELOOP),
-)
 
 
 def sibling(location: Location, purpose: str) -> Location:
@@ -52,10 +47,8 @@ def read_whole(location: Location, marker: str, read: Callable[[Location], T]) -
         folder, before = _stamp(location, marker)
         try:
             result = read(folder)
-        except (InputError, OSError) as error:
+        except (InputError, OSError):
             if _stamp(location, marker) == (folder, before):
-                if cause := transient_cause(error):  # which ``read`` may have taken for damage
-                    raise cause from None
                 raise
         else:
             if _stamp(location, marker) == (folder, before):
@@ -70,42 +63,30 @@ def replacement(target: Location, marker: str, check: Callable[[], None]) -> Ite
     ``check`` raises if what is at the target by then may not be replaced. A folder that is being
     copied lacks its ``marker`` file, so that other programs can tell too.
     """
-    with ExitStack() as stack:
-        with writable(target):
-            if not target.parent.exists():
-                target.parent.make_folder()
-            writer = stack.enter_context(Claim(sibling(target, "writer")))
-            workspace = _workspace(target, _ending(writer.file))
+    with Claim(sibling(target, "writer")) as writer:
+        workspace = _workspace(target, _ending(writer.file))
+        try:
             workspace.make_folder()
-        stack.callback(_discard, workspace, target)
-        _sweep(target, writer)
-        staged = workspace / _STAGED
-        yield staged
-        staged.sync()
-        with sole_claim(sibling(target, "lock")) as lock:
-            _finish(target, lock)
-            check()
-            writer.check()
-            replaced = [] if target.renames_folders else list(target.listing())
-            note = {"writer": _ending(workspace), "marker": marker, "replaces": replaced}
-            (workspace / "note").write_json(note)
-            (workspace / "note").sync()
-            (workspace / "note").move_to(sibling(target, "swap"))
-            if target.renames_folders:
-                _rename(staged, target)
-            _finish(target, lock)
-        _sweep(target, writer)
+            _sweep(target, writer)
+            yield workspace / _STAGED
+            (workspace / _STAGED).sync()
+            with _at_rest(target) as lock:
+                check()
+                writer.check()
+                _leave_note(target, workspace, marker)
+                if target.renames_folders:
+                    _rename(workspace / _STAGED, target)
+                _finish(target, lock)
+            _sweep(target, writer)
+        finally:
+            _discard(workspace, target)
 
 
 def check_at_rest(target: Location, check: Callable[[], None]) -> None:
     """Run ``check`` while no swap is under way, after finishing that of a killed writer."""
-    if not target.exists() and _read_note(target) is None:
-        return
-    with ExitStack() as stack:
-        with writable(target):
-            lock = stack.enter_context(sole_claim(sibling(target, "lock")))
-        _finish(target, lock)
-        check()
+    if target.exists() or _read_note(target) is not None:
+        with _at_rest(target):
+            check()
 
 
 def recover(folder: Location) -> None:
@@ -115,25 +96,27 @@ def recover(folder: Location) -> None:
     """
     for child in folder.children():
         if note := re.fullmatch(r"\.(.+)\.tmmsb-swap", child.base):
-            target = folder / note[1]
-            with sole_claim(sibling(target, "lock")) as lock:
-                _finish(target, lock)
+            with _at_rest(folder / note[1]):
+                pass
     for child in folder.children():
         if re.fullmatch(r"\..+\.tmmsb-(new|writer|lock)-[0-9a-f]+", child.base):
             child.delete()
 
 
 @contextmanager
-def writable(target: Location) -> Iterator[None]:
-    """A place that can never be written is the user's fault. A full disk is not."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _WRONG_PLACE:
-            raise
-        raise InputError(
-            f"{target}: cannot write here ({error.strerror}). Choose another place."
-        ) from None
+def _at_rest(target: Location) -> Iterator[Claim]:
+    """Hold the target's lock, and first finish the swap of a killed writer."""
+    with sole_claim(sibling(target, "lock")) as lock:
+        _finish(target, lock)
+        yield lock
+
+
+def _leave_note(target: Location, workspace: Location, marker: str) -> None:
+    replaced = [] if target.renames_folders else list(target.listing())
+    note = workspace / "note"
+    note.write_json({"writer": _ending(workspace), "marker": marker, "replaces": replaced})
+    note.sync()
+    note.move_to(sibling(target, "swap"))
 
 
 def _rename(staged: Location, target: Location) -> None:
@@ -205,7 +188,7 @@ def _ending(location: Location) -> str:
 def _read_note(target: Location) -> dict[str, Any] | None:
     file = sibling(target, "swap")
     try:
-        note = json.loads(file.read_bytes()) if file.exists() else None
+        note = file.read_json() if file.exists() else None
         if note is None or re.fullmatch(r"[0-9a-f]+", note["writer"]):
             return note
     except (FileNotFoundError, json.JSONDecodeError):  # a cut note: its swap never began

@@ -6,18 +6,13 @@ import re
 from collections.abc import Sequence
 from urllib.parse import quote
 
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from tmmsb_spark.engine.sharing import is_connect
 from tmmsb_spark.engine.tables import arrow_schema
-from tmmsb_spark.errors import (
-    InputError,
-    StorageError,
-    UnknownFileSystem,
-    is_wrong_name,
-)
+from tmmsb_spark.errors import StorageError, UnknownFileSystem, wrong_name_reported
 from tmmsb_spark.logs.detect.groups import FileGroup
 from tmmsb_spark.logs.detect.tables import ROW_BYTES, SAMPLE_ROWS, typed_table
 from tmmsb_spark.logs.files import sources
@@ -34,7 +29,7 @@ def listing(
 ) -> Sequence[Source | FileGroup]:
     if spark is None:
         return sources.list_sources(name, options.span)
-    try:
+    with wrong_name_reported(name):
         if name.startswith(TABLE_PREFIX):
             return [_table(name, spark.table(name.removeprefix(TABLE_PREFIX)), options)]
         try:
@@ -43,11 +38,6 @@ def listing(
             if not is_connect(spark):  # else Spark's own file system has been asked already
                 raise
         return _through_spark(spark, name, options)
-    except PySparkException as error:
-        if not is_wrong_name(error):  # such as a metastore that is down
-            raise
-        cause = str(error).strip().partition("\n")[0][:200]
-        raise InputError(f"{name}: Spark cannot open this ({cause}). Check the name.") from None
 
 
 def _through_spark(

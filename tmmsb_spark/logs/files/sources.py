@@ -16,7 +16,8 @@ from urllib.parse import unquote
 from pyarrow import fs
 
 from tmmsb_spark.errors import InputError, StorageError, UnknownFileSystem, is_transient
-from tmmsb_spark.storage.files import TABLE_PREFIX, Location, on_default_file_system, scheme_of
+from tmmsb_spark.storage.cluster import on_default_file_system
+from tmmsb_spark.storage.files import TABLE_PREFIX, Location, is_remote, scheme_of
 
 Span = tuple[datetime | None, datetime | None]  # --since and --until
 
@@ -79,10 +80,6 @@ class Source:
 
 
 Children = Callable[[str], dict[str, Source | None]]  # a folder's files, and None for each folder
-
-
-def is_remote(name: str) -> bool:
-    return scheme_of(name) not in (None, "file")
 
 
 def check_exists(name: str) -> None:
@@ -194,7 +191,7 @@ def _in_tmp(files: list[Source], is_maildir: bool, hidden: bool) -> Iterator[Sou
 
 def _resolved(name: str) -> str:
     """On a cluster, a plain path that the driver's disk lacks is on the default file system."""
-    if scheme_of(name) is not None or _expanded(name):
+    if scheme_of(name) or _expanded(name):
         return name
     return on_default_file_system(name) or name
 

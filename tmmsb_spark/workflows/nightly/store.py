@@ -8,7 +8,7 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import Any
@@ -18,7 +18,8 @@ from tmmsb_spark.logs.options import zone_named
 from tmmsb_spark.pseudonyms import check_key_id
 from tmmsb_spark.storage import swap
 from tmmsb_spark.storage.claims import Claim, sole_claim
-from tmmsb_spark.storage.files import TABLE_PREFIX, Location, on_default_file_system, scheme_of
+from tmmsb_spark.storage.cluster import on_default_file_system
+from tmmsb_spark.storage.files import TABLE_PREFIX, Location, scheme_of
 from tmmsb_spark.storage.formats import check_not_newer, parquet_files
 from tmmsb_spark.storage.model_folder import MODEL, read_info
 from tmmsb_spark.storage.output import OutputKind, holds
@@ -57,7 +58,7 @@ class Store:
     def at(cls, name: str) -> "Store":
         """On a cluster, a plain path for a new store means what it does to Spark."""
         existing = Location.of(name)
-        if scheme_of(name) is not None or existing.exists():
+        if scheme_of(name) or existing.exists():
             return cls(existing)
         return cls(Location.to_write(on_default_file_system(name) or name))
 
@@ -94,14 +95,7 @@ class Store:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Wait for any other run, then clear up after a killed one."""
-
-        def announce() -> None:
-            logger.info(f"Waiting for another run that holds {self.location}")
-
-        with ExitStack() as stack:
-            with swap.writable(self.location):
-                self.location.make_folder()
-                self._lock = stack.enter_context(sole_claim(self.location / ".lock", announce))
+        with sole_claim(self.location / ".lock") as self._lock:
             for folder in self.location, *(self.location / name for name in _FOLDERS):
                 swap.recover(folder)
             for leftover in self.incoming.extensions():
