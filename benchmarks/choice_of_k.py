@@ -15,8 +15,8 @@ from sklearn.metrics import normalized_mutual_info_score
 from benchmarks.datasets import Mail
 from benchmarks.processes import run_job
 from tmmsb_spark.evaluation.k_search import search_k
-from tmmsb_spark.evaluation.messages import LocalMessages
 from tmmsb_spark.evaluation.selection import choose_k
+from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.simulation import PATTERNS, planted_design
 from tmmsb_spark.storage.model_folder import read_model
@@ -35,14 +35,14 @@ def planted(seeds: int) -> None:
             design = planted_design(people, count, k, pattern=pattern, replies=_REPLIES, seed=seed)
             simulator = design.simulator(design.draw_truth(seed))
             block, times = simulator.draw_timed(count, np.random.default_rng([seed, 1]))
-            picks.append(_chosen(LocalMessages.of(block, people, times), seed))
+            picks.append(_chosen(InMemory.of(block, people, times), seed))
         print(f"true k {k}: {picks}; target {0.85 * k:.1f} to {1.15 * k:.1f}", flush=True)
 
 
 def real(data: Path, seeds: int) -> None:
     for name, ks in _REAL.items():
         mail = Mail.read(data / name)
-        messages = LocalMessages.of(mail.block, mail.people, mail.times)
+        messages = InMemory.of(mail.block, mail.people, mail.times)
         scores = pd.DataFrame(choose_k(messages, ks, FitOptions()).summary["scores"]).set_index("k")
         picks = {criterion: int(scores[criterion].idxmax()) for criterion in ("bic", "heldout")}
         print(f"{name}: {[_chosen(messages, seed) for seed in range(seeds)]}; of {ks}: {picks}")
@@ -69,9 +69,9 @@ def company(data: Path, work: Path) -> None:
     print(f"report ÷ fit: {report.seconds / fit.seconds:.2f}; target at most 3")
 
 
-def _chosen(messages: LocalMessages, seed: int) -> int:
+def _chosen(messages: InMemory, seed: int) -> int:
     options = FitOptions(seed=seed)
-    return search_k(messages.for_fit(options), options)["k"]
+    return search_k(messages, options)["k"]
 
 
 if __name__ == "__main__":

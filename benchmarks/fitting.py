@@ -9,7 +9,7 @@ from tmmsb_spark.inference.continuation import continued_state
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
-from tmmsb_spark.inference.search import parameters_of, run_until, search
+from tmmsb_spark.inference.search import parameters_of, run_to_end, search
 from tmmsb_spark.inference.state import Run
 
 Row = dict[str, float]
@@ -26,7 +26,7 @@ def warm_fit(mail: Mail, earlier: Parameters, among: Mail, seed: int) -> tuple[P
     """A warm start on ``mail``, from a model of the people in ``among``."""
     backend, options = mail.backend(), FitOptions(seed=seed)
     start = continued_state(earlier, mail.rows_in(among), backend.activity, options)
-    runs = run_until(backend, [Run(start)], options, options.max_iter)
+    runs = run_to_end(backend, [Run(start)], options)
     return parameters_of(backend, runs, options)[0], _effort(runs[0])
 
 

@@ -14,7 +14,6 @@ from benchmarks import direction, mixing
 from benchmarks.datasets import Mail, label_shares
 from benchmarks.fitting import Row, fit, show
 from tmmsb_spark.evaluation.agreement import nmi
-from tmmsb_spark.evaluation.messages import LocalMessages
 from tmmsb_spark.evaluation.selection import choose_k
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
@@ -65,7 +64,7 @@ def recovery(args: argparse.Namespace) -> None:
     for seed in range(args.seeds):
         block = paper_3.simulator(paper_3.draw_truth(seed)).draw(650, np.random.default_rng(seed))
         options = FitOptions(variant="paper", seed=seed)
-        picks.append(choose_k(LocalMessages.of(block, 65), range(2, 8), options).summary["k"])
+        picks.append(choose_k(InMemory.of(block, 65), range(2, 8), options).summary["k"])
     print(f"paper-3: over k = 2 to 7, BIC picks {picks}; target 4 every time")
     for pattern in "ring", "scattered":
         rows = recovered(planted_design(10_000, 1_000_000, 20, pattern=pattern), 1)

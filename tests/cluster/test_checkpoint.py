@@ -7,11 +7,11 @@ import pytest
 
 from tests.samples import as_frame, as_rows, simulated
 from tests.storage.stores import ObjectStore
-from tmmsb_spark.engine.checkpoint import Checkpointed, fingerprint
+from tmmsb_spark.engine.checkpoint import Checkpoint, fingerprint
 from tmmsb_spark.engine.packed_log import pack
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.inference.search import search
+from tmmsb_spark.inference.search import best_starts, run_to_end, search
 from tmmsb_spark.storage.files import Location
 
 OPTIONS, PASSES = FitOptions(tol=0, max_iter=20), 20
@@ -27,7 +27,7 @@ class Mortal:
     def __init__(self, life=np.inf):
         self.backend, self.life, self.passes = InMemory.of(simulated()[1], 40), life, 0
         self.activity, self.spectrum = self.backend.activity, self.backend.spectrum
-        self.pair_counts, self.on_ties = self.backend.pair_counts, self.backend.on_ties
+        self.gather_pairs, self.on_ties = self.backend.gather_pairs, self.backend.on_ties
 
     def advance(self, *arguments):
         for runs in self.backend.advance(*arguments):
@@ -38,9 +38,10 @@ class Mortal:
 
 
 def fit(backend, folder, seed=0):
-    checkpointed = Checkpointed(backend, folder, f"seed{seed}")
+    saved, options = Checkpoint(folder, f"seed{seed}"), replace(OPTIONS, seed=seed)
+    runs = [run] if (run := saved.read()) else best_starts(backend, [3], options)
     with suppress(Killed):
-        return search(checkpointed, [3], replace(OPTIONS, seed=seed))[0]
+        return run_to_end(backend, runs, options, saved.keep)[0]
 
 
 def assert_uninterrupted(run, seed=0):
@@ -54,7 +55,7 @@ def folder(tmp_path):
     return Location.of(tmp_path / "checkpoint")
 
 
-@pytest.mark.parametrize("life", [1, 11, 12, 19])
+@pytest.mark.parametrize("life", [0, 1, 11, 12, 19])
 @pytest.mark.parametrize("on_a_store", [False, True])
 def test_a_killed_search_resumes_to_the_same_result(folder, monkeypatch, life, on_a_store):
     monkeypatch.setattr("tmmsb_spark.engine.checkpoint._WRITING_SHARE", np.inf)

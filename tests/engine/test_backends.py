@@ -105,7 +105,7 @@ def test_moves_over_partitions_equal_the_core(spread, core, monkeypatch):
 def test_a_distributed_search_equals_the_core(spread, core):
     options = FitOptions(max_iter=4, restarts=1)
     backend = backend_for(spread, 3, options)
-    assert isinstance(backend, Distributed)
+    assert type(backend) is Distributed
     assert_same_runs(search(backend, [2, 3], options), search(core, [2, 3], options))
 
 

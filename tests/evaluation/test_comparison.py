@@ -2,6 +2,7 @@ import itertools
 import json
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from scipy import sparse
 from scipy.special import digamma
@@ -11,11 +12,13 @@ from tmmsb_spark.evaluation import comparison
 from tmmsb_spark.evaluation.agreement import Labels
 from tmmsb_spark.evaluation.comparison import METHODS, as_table, compare_methods
 from tmmsb_spark.evaluation.hierarchical import crude_B, fit_hierarchical
-from tmmsb_spark.evaluation.messages import LocalMessages
 from tmmsb_spark.evaluation.mmsb import em_step, fit_mmsb
 from tmmsb_spark.evaluation.splits import split_at_random
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
+
+PEOPLE = pa.array(map(str, range(41)))
 
 
 def test_an_mmsb_step_equals_a_loop_over_pairs():
@@ -67,13 +70,13 @@ def test_hierarchical_clustering_and_its_crude_B_worked_by_hand():
 def parts():
     truth, block = simulated()
     later = Block.join([block.take(np.arange(600, 800)), Block.from_lists([(40, [0])])])
-    training, test = LocalMessages.of(block.take(np.arange(600)), 41), LocalMessages.of(later, 41)
-    return training, test, Labels("truth", test.people[:40], sparse.csr_array(truth.membership))
+    training, test = InMemory.of(block.take(np.arange(600)), 41), InMemory.of(later, 41)
+    return training, test, Labels("truth", PEOPLE[:40], sparse.csr_array(truth.membership))
 
 
 def test_every_method_finds_planted_groups_and_beats_popularity(parts):
     training, test, labels = parts
-    result = compare_methods(training, test, [1, 3], FitOptions(), labels)
+    result = compare_methods(training, test, PEOPLE, [1, 3], FitOptions(), labels)
 
     json.dumps(result, allow_nan=False)
     assert (result["people"], result["messages"], result["unknown_people"]) == (40, 200, 1)
@@ -89,12 +92,14 @@ def test_every_method_finds_planted_groups_and_beats_popularity(parts):
 
 def test_the_rivals_are_skipped_above_their_limit(parts, monkeypatch):
     monkeypatch.setattr(comparison, "RIVAL_PEOPLE", 39)
-    result = compare_methods(*parts[:2], [2], FitOptions(), methods=["paper", "mmsb"])
+    result = compare_methods(*parts[:2], PEOPLE, [2], FitOptions(), methods=["paper", "mmsb"])
     assert result["skipped_methods"] == ["mmsb"]
     assert [entry["method"] for entry in result["scores"]] == ["paper"]
 
 
 def test_a_sample_is_independent_of_a_random_split():
-    training, test = split_at_random(LocalMessages.of(simulated()[1], 40), 0.25, seed=0)
-    result = compare_methods(training, test, [2], FitOptions(), methods=["hierarchical"], sample=50)
+    training, test = split_at_random(InMemory.of(simulated()[1], 40), 0.25, seed=0)
+    result = compare_methods(
+        training, test, PEOPLE[:40], [2], FitOptions(), methods=["hierarchical"], sample=50
+    )
     assert 30 < result["ranked_messages"] < 70 < result["messages"]

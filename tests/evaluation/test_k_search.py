@@ -4,8 +4,8 @@ import pytest
 from tests.samples import simulated
 from tmmsb_spark.evaluation.hidden_pairs import FOLDS, HiddenPairs, Score
 from tmmsb_spark.evaluation.k_search import score_ks, search_k
-from tmmsb_spark.evaluation.messages import LocalMessages
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
 
 TRUTH, BLOCK = simulated()
@@ -32,20 +32,18 @@ def test_the_score_equals_the_literal_formula():
 @pytest.mark.parametrize("k", [1, 3, 11])
 def test_the_planted_k_is_found(k):
     _, block = simulated(people=40 * k + 100, messages=1500 * k + 3000, k=k)
-    selection = search_k(LocalMessages.of(block, 40 * k + 100), FitOptions())
+    selection = search_k(InMemory.of(block, 40 * k + 100), FitOptions())
     least, most = selection["plausible"]
     assert least <= selection["k"] <= most and abs(selection["k"] - k) <= 0.15 * k
 
 
 @pytest.mark.slow
 def test_larger_candidates_do_not_win():
-    scores = score_ks(LocalMessages.of(BLOCK, 40), [2, 3, 10, 30], FitOptions())
+    scores = score_ks(InMemory.of(BLOCK, 40), [2, 3, 10, 30], FitOptions())
     assert np.argmax([entry["pairs"] for entry in scores]) == 1
 
 
 @pytest.mark.parametrize("rows", [[(0, [1])], [(0, [1]), (2, [3])], [(0, [1, 2, 3, 4, 5])]])
 def test_a_log_that_shows_nothing_has_one_group(rows):
     block = Block.from_lists(rows)
-    assert (
-        search_k(LocalMessages.of(block, int(block.recipients.max()) + 1), FitOptions())["k"] == 1
-    )
+    assert search_k(InMemory.of(block, int(block.recipients.max()) + 1), FitOptions())["k"] == 1

@@ -10,10 +10,10 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation import prediction
 from tmmsb_spark.evaluation.agreement import Labels, bcubed, nmi
 from tmmsb_spark.evaluation.baselines import PastCounts, Popularity
-from tmmsb_spark.evaluation.messages import LocalMessages
 from tmmsb_spark.evaluation.prediction import Past, measure_predictions
 from tmmsb_spark.evaluation.ranking import ModelMethod, as_metrics, rank_sums
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.parameters import Parameters
 
 # Groups {0, 1, 2} and {3, 4}. For sender 0, persons 1 and 2 tie at 1.5, and 3 and 4 at 3.5.
@@ -31,7 +31,7 @@ def past_of(block, people):
 
 
 def measured(messages, people=5, **options):
-    test = LocalMessages.of(Block.from_lists(messages), people)
+    test = InMemory.of(Block.from_lists(messages), people)
     return measure_predictions(
         test, np.arange(people) < 5, [MODEL], past_of(TRAINING, 5), **options
     )
@@ -117,7 +117,7 @@ def test_the_baselines_are_distributions_over_lists_of_recipients():
 
 def test_a_large_organisation_is_sampled_within_its_stated_error(monkeypatch):
     truth, block = simulated(messages=6000)
-    arguments = LocalMessages.of(block, 40), np.ones(40, bool), [truth], past_of(block, 40)
+    arguments = InMemory.of(block, 40), np.ones(40, bool), [truth], past_of(block, 40)
     exact = measure_predictions(*arguments).models[0]
     monkeypatch.setattr(prediction, "EXACT_PAIRS", 100)
     monkeypatch.setattr(prediction, "SAMPLE", 600)

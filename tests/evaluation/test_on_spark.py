@@ -11,8 +11,8 @@ from tests.samples import address, as_frame, as_rows, simulated, write_csv
 from tmmsb_spark import TMMSB, InputError, TMMSBEvaluator, TMMSBModel, compare
 from tmmsb_spark.evaluation.comparison import as_table, compare_methods
 from tmmsb_spark.evaluation.k_search import search_k
-from tmmsb_spark.evaluation.messages import LocalMessages
 from tmmsb_spark.evaluation.selection import choose_k
+from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
 
 TRUTH, BLOCK = simulated()
@@ -36,7 +36,7 @@ def test_select_k_and_then_evaluate(spark, tmmsb, tmp_path, labels):
     assert "The best k by BIC is 3." in result.out, result.err
     assert "edge of the range: larger" in result.out and "--criterion pairs" in result.err
     selection = json.loads((chosen / "selection.json").read_text())
-    local = LocalMessages.of(BLOCK.take(np.arange(600)), PEOPLE)
+    local = InMemory.of(BLOCK.take(np.arange(600)), 40)
     expected = choose_k(local, [2, 3], FitOptions(restarts=1)).summary
     assert selection["scores"] == [pytest.approx(entry) for entry in expected["scores"]]
     model = TMMSBModel.load(str(chosen / "model"))
@@ -74,9 +74,11 @@ def test_compare_splits_by_time_and_equals_the_same_in_memory(spark, tmmsb, tmp_
     )
 
     assert "Fitted 640 messages among 40 people (time split)" in result.out, result.err
-    parts = (LocalMessages.of(BLOCK.take(rows), PEOPLE) for rows in np.split(np.arange(800), [640]))
+    parts = (InMemory.of(BLOCK.take(rows), 40) for rows in np.split(np.arange(800), [640]))
     methods = ["paper", "mmsb", "hierarchical"]
-    expected = as_table(compare_methods(*parts, [3], FitOptions(restarts=1), methods=methods))
+    expected = as_table(
+        compare_methods(*parts, PEOPLE, [3], FitOptions(restarts=1), methods=methods)
+    )
     table = pd.read_csv(output / "comparison.csv")
     assert table.method.tolist() == [*methods, "past_counts", "popularity"]
     assert np.allclose(table.rank_at_full_recall, expected.rank_at_full_recall)
@@ -127,7 +129,7 @@ def test_without_a_list_k_is_searched_for_as_in_memory_and_as_fit_does(spark, tm
     result = tmmsb("select-k", log, "--groups-only", "--output", tmp_path / "out")
     assert "Chose k = 3," in result.out, result.err
     selection = json.loads((tmp_path / "out" / "selection.json").read_text())
-    expected = search_k(LocalMessages.of(BLOCK, PEOPLE), FitOptions())
+    expected = search_k(InMemory.of(BLOCK, 40), FitOptions())
     assert selection["scores"] == [pytest.approx(entry) for entry in expected["scores"]]
     model = TMMSB(autoK=True, groupsOnly=True).fit(as_frame(spark, as_rows(BLOCK)))
     assert model.getK() == model.summary["selection"]["k"] == 3

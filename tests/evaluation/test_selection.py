@@ -5,7 +5,7 @@ from tests.samples import simulated
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation import selection
 from tmmsb_spark.evaluation.bic import bic, delivery_log_odds, silence_log_likelihood
-from tmmsb_spark.evaluation.messages import LocalMessages
+from tmmsb_spark.evaluation.k_search import score_ks
 from tmmsb_spark.evaluation.selection import HELDOUT_SHARE, choose_k
 from tmmsb_spark.evaluation.splits import Draw, split_active_senders
 from tmmsb_spark.inference.block import Block
@@ -31,7 +31,7 @@ def test_bic_worked_by_hand():
 
 def test_the_chosen_fit_has_the_papers_bic():
     block = simulated()[1]
-    chosen = choose_k(LocalMessages.of(block, 40), [3], FitOptions(variant="paper"))
+    chosen = choose_k(InMemory.of(block, 40), [3], FitOptions(variant="paper"))
 
     fit, y = chosen.parameters, block.recipient_matrix(40).toarray()
     p = (fit.membership @ fit.B @ fit.membership.T)[block.senders]
@@ -69,7 +69,7 @@ def test_a_draw_splits_copies_and_ignores_order_and_partitions():
 
 
 def test_the_papers_split_takes_an_exact_count_from_the_most_active():
-    messages = LocalMessages.of(simulated()[1], 40)
+    messages = InMemory.of(simulated()[1], 40)
     training, test = split_active_senders(messages, 50, 5, seed=0)
 
     sent = messages.activity.sent
@@ -80,7 +80,7 @@ def test_the_papers_split_takes_an_exact_count_from_the_most_active():
 
 
 def test_held_out_messages_do_not_reach_the_fit_that_they_score(monkeypatch):
-    messages, seen = LocalMessages.of(simulated()[1], 40), []
+    messages, seen = InMemory.of(simulated()[1], 40), []
 
     def spy(backend, ks, options):
         seen.append((backend.block, search(backend, ks, options)))
@@ -102,19 +102,19 @@ def test_held_out_messages_do_not_reach_the_fit_that_they_score(monkeypatch):
     ("ks", "k", "at_edge"), [([2, 3, 4], 3, False), ([1, 2], 2, True), ([3, 5], 3, True)]
 )
 def test_bic_finds_the_planted_k_or_says_that_the_range_ends(ks, k, at_edge):
-    messages = LocalMessages.of(simulated()[1], 40)
+    messages = InMemory.of(simulated()[1], 40)
     summary = choose_k(messages, ks, FitOptions(variant="paper")).summary
     assert (summary["k"], summary["criterion"], summary["at_edge"]) == (k, "bic", at_edge)
 
 
 def test_too_few_messages_are_refused():
     with pytest.raises(InputError, match="too few to hold some out"):
-        choose_k(LocalMessages.of(Block.from_lists([(0, [1])]), 2), [1, 2], FitOptions())
+        choose_k(InMemory.of(Block.from_lists([(0, [1])]), 2), [1, 2], FitOptions())
 
 
 def test_the_held_out_criterion_decides_when_it_is_asked_for(monkeypatch):
     monkeypatch.setattr(selection, "bic", lambda fit, *_: (-fit.k, 0))
-    messages = LocalMessages.of(simulated()[1], 40)
+    messages = InMemory.of(simulated()[1], 40)
     picks = [choose_k(messages, [1, 3], FitOptions(), name).summary for name in ("bic", "heldout")]
     assert [(pick["k"], pick["at_edge"]) for pick in picks] == [(1, False), (3, True)]
 
@@ -126,7 +126,8 @@ def test_in_threads_hidden_pairs_find_k_where_held_out_messages_do_not():
         15_000, np.random.default_rng(0)
     )
     options = FitOptions(restarts=1)
-    summary = choose_k(LocalMessages.of(block, 150, times), [2, 4, 16], options, "pairs").summary
+    messages, ks = InMemory.of(block, 150, times), [2, 4, 16]
+    summary = choose_k(messages, ks, options, "pairs", score_ks(messages, ks, options)).summary
     assert summary["k"] == 4
-    untimed = choose_k(LocalMessages.of(block, 150), [2, 4, 16], options, "heldout").summary
+    untimed = choose_k(InMemory.of(block, 150), [2, 4, 16], options, "heldout").summary
     assert untimed["k"] == 16

@@ -13,7 +13,7 @@ from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.folding_in import Posterior, folded_in
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.pairs import with_more
-from tmmsb_spark.inference.search import parameters_of, run_until, search
+from tmmsb_spark.inference.search import parameters_of, run_to_end, search
 from tmmsb_spark.inference.state import Run
 
 PEOPLE, KNOWN, QUIET = 200, 190, 180
@@ -47,7 +47,7 @@ def test_folding_in_comes_close_to_passes_over_the_whole_log(seed, copies):
     (earlier,) = parameters_of(backend, [run], options)
     rows = np.minimum(np.arange(PEOPLE), KNOWN)
     start = Run(continued_state(earlier, rows, whole.activity, options))
-    (wanted,) = parameters_of(whole, run_until(whole, [start], options, 100), options)
+    (wanted,) = parameters_of(whole, run_to_end(whole, [start], FitOptions(max_iter=100)), options)
 
     before = posterior(earlier, old, run.state).with_newcomers(rows, np.ones(PEOPLE, bool))
     power = run.state.damping.power

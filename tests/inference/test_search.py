@@ -13,7 +13,7 @@ from tmmsb_spark.inference.continuation import continued_state
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions, check_size
 from tmmsb_spark.inference.parameters import Predictor
-from tmmsb_spark.inference.search import parameters_of, run_until, search
+from tmmsb_spark.inference.search import parameters_of, run_to_end, search
 from tmmsb_spark.inference.simulation import PRESETS, Simulator, planted_design
 from tmmsb_spark.inference.state import Activity, Run
 
@@ -215,7 +215,7 @@ def test_a_warm_start_follows_people_who_swap_places():
     block, times = LIFELIKE.simulator(truth).draw_timed(20_000, np.random.default_rng(1))
     later = InMemory.of(block.renumbered(ids), 150, times)
     start = continued_state(earlier, np.arange(150), later.activity, FitOptions())
-    (run,) = run_until(later, [Run(start)], FitOptions(), 300)
+    (run,) = run_to_end(later, [Run(start)], FitOptions())
     groups = run.state.people.membership.argmax(axis=1)
     assert np.array_equal(groups[is_clear], earlier.groups[ids][is_clear])
 

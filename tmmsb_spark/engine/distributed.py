@@ -1,7 +1,8 @@
 """The backend for a log beyond one task: each pass is one Spark job over the persisted blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from math import ceil
 from typing import TypeVar
 
@@ -12,15 +13,15 @@ from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.reduction import reduce_by_range, sum_by_person
 from tmmsb_spark.engine.sharing import shared
 from tmmsb_spark.inference.algorithm import Algorithm, Update, update_range
-from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.em import Backend, iterate
-from tmmsb_spark.inference.options import FitOptions
+from tmmsb_spark.inference.block import Block, joined
+from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.pairs import added_up
-from tmmsb_spark.inference.state import Run, State
+from tmmsb_spark.inference.state import State
 from tmmsb_spark.inference.sums import RangeSums, Sums
 from tmmsb_spark.inference.ties import SumTies, Ties, held_here
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _ONE_TASK_PAIRS = 6_000_000  # up to here, a Spark job costs more than reading the ties
 _SHARED_PASS_BYTES = 256 << 20  # of state; further runs wait for a job of their own
@@ -30,11 +31,25 @@ class Distributed(Backend):
     def __init__(self, log: PackedLog) -> None:
         self.log, self.activity = log, log.activity
 
-    def pair_counts(self) -> sparse.csr_array:
-        return added_up(self.log.pairs.collect(), self.log.people)
+    def gather(self, work: Callable[[Block, T], U], context: T) -> list[U]:
+        with shared(self.log.spark, context) as given:
+            results = self.log.blocks.map(lambda own: (work(b, given.value) for b in joined(own)))
+            return results.collect()
+
+    def gather_pairs(self, work: Callable[[sparse.csr_array, T], U], context: T) -> list[U]:
+        with shared(self.log.spark, context) as given:
+            return self.log.pairs.map(lambda own: (work(p, given.value) for p in own)).collect()
+
+    def part(self, select: Callable[[Block], Block], kept: np.ndarray | None = None) -> Backend:
+        log, census = self.log, self.log.census
+        if kept is not None:
+            census = replace(census, people=census.people.filter(kept))
+        if log.turned is not log:  # a part cannot be turned, so its repeats stand for its replies
+            census = replace(census, first_time=np.nan, last_time=np.nan)
+        return type(self)(log.of_blocks(log.blocks.map(partial(map, select)), census))
 
     def on_ties(self, work: Callable[[SumTies], T], columns: int, bursty: bool) -> T:
-        log, spark, dtype = self.log, self.log.stored.spark, self.activity.dtype
+        log, spark, dtype = self.log, self.log.spark, self.activity.dtype
         if log.people * columns <= _ONE_TASK_PAIRS and self._distinct_pairs <= _ONE_TASK_PAIRS:
             return self._on_ties_in_one_task(work, bursty)
 
@@ -49,22 +64,16 @@ class Distributed(Backend):
 
     @cached_property
     def _distinct_pairs(self) -> int:
-        return sum(self.log.pairs.map(lambda own: (counts.nnz for counts in own)).collect())
+        return sum(self.gather_pairs(lambda counts, _: counts.nnz, None))
 
     def _on_ties_in_one_task(self, work: Callable[[SumTies], T], bursty: bool) -> T:
-        with shared(self.log.stored.spark, (work, self.activity)) as job:
+        with shared(self.log.spark, (work, self.activity)) as job:
 
             def on_whole(parts: Iterator[sparse.csr_array]) -> Iterator[T]:
                 work, activity = job.value
                 yield work(held_here(added_up(parts, activity.people), activity, bursty))
 
             return self.log.pairs.in_one_task().map(on_whole).collect()[0]
-
-    def advance(self, runs: Sequence[Run], options: FitOptions, until: int) -> Iterator[list[Run]]:
-        return iterate(runs, self.make_pass, self.activity, options, until)
-
-    def run(self, work: Callable[[Backend], T]) -> T:
-        return work(self)
 
     def make_pass(self, algorithm: Algorithm[T], states: Sequence[State]) -> list[T]:
         largest = max(4 * state.people.membership.nbytes for state in states)
@@ -80,11 +89,10 @@ class Distributed(Backend):
         is_damped = any(state.burstiness for state in states)
         blocks = log.blocks_with_repeats if is_damped else log.blocks
         ranges = log.ranges(sum(state.people.membership[0].nbytes for state in states))
-        with shared(log.stored.spark, [(algorithm.prepare(s), s.people) for s in states]) as given:
+        with shared(log.spark, [(algorithm.prepare(s), s.people) for s in states]) as given:
 
             def sum_messages(own: Iterator[Block]) -> Iterator[tuple[int, Sums]]:
-                if held := list(own):
-                    block = Block.join(held)
+                for block in joined(own):
                     for i, (context, people) in enumerate(given.value):
                         yield i, algorithm.sum_messages(context, people, block)
 

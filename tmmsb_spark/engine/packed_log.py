@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from scipy import sparse
 
@@ -21,7 +21,7 @@ from tmmsb_spark.engine.reduction import people_ranges, sum_by_person
 from tmmsb_spark.engine.sharing import Shared, parallelism, shared
 from tmmsb_spark.engine.turning import ToBatches, has_replies, turned
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.inference.block import Block, narrowed
+from tmmsb_spark.inference.block import Block, joined, narrowed
 from tmmsb_spark.inference.pairs import added_up
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.inference.sums import PersonSums, Sums
@@ -58,7 +58,11 @@ class PackedLog:
     cores: int = field(init=False)
 
     def __post_init__(self) -> None:
-        self.cores = parallelism(self.stored.spark)
+        self.cores = parallelism(self.spark)
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.stored.spark
 
     @property
     def people(self) -> int:
@@ -101,7 +105,7 @@ class PackedLog:
 
     def of_blocks(self, blocks: Parts[Block], census: Census) -> "PackedLog":
         """Other messages, distinct and evenly dealt already, which are never turned again."""
-        stored = self._persisted(blocks)
+        stored = self.persisted(blocks)
         log = PackedLog(stored, _untimed, census, self.resources, self.fixed_partitions)
         log.turned, log.blocks = log, stored
         return log
@@ -109,13 +113,13 @@ class PackedLog:
     @cached_property
     def blocks(self) -> Parts[Block]:
         """Distinct messages with weights, dealt by sender."""
-        return self._persisted(self._dealt(self._source, self.to_batches))
+        return self.persisted(self._dealt(self._source, self.to_batches))
 
     @cached_property
     def blocks_with_repeats(self) -> Parts[Block]:
         """``blocks``, where each delivery has the count of its pair in the whole log."""
         pair_counts = self._whole_pair_counts
-        return self._persisted(
+        return self.persisted(
             self.blocks.map(lambda own: (block.with_repeats(pair_counts(block)) for block in own))
         )
 
@@ -125,8 +129,8 @@ class PackedLog:
         people, split = self.people, self.counts.split_senders
 
         def count(blocks: Iterator[Block]) -> Iterator[sparse.csr_array]:
-            if held := [_without_senders(block, split) for block in blocks]:
-                counts = Block.join(held).pair_counts(people)
+            for whole in joined(_without_senders(block, split) for block in blocks):
+                counts = whole.pair_counts(people)
                 counts.data = narrowed(counts.data)
                 if counts.nnz:
                     yield counts
@@ -134,9 +138,9 @@ class PackedLog:
         parts = self.blocks.map(count)
         if len(split):
             of_split = self._split_pairs
-            one_row = Parts.range(self.stored.spark, 1, 1)
+            one_row = Parts.range(self.spark, 1, 1)
             parts = parts.union(one_row.map(lambda row: (of_split.value for _ in row)))
-        return self._persisted(parts)
+        return self.persisted(parts)
 
     @property
     def activity(self) -> Activity:
@@ -214,7 +218,7 @@ class PackedLog:
             return add(block.pair_counts(people) for block in own)
 
         counts = self.blocks.reduce(count, add) if len(split) else add(iter([]))
-        return self.resources.enter_context(shared(self.stored.spark, counts))
+        return self.resources.enter_context(shared(self.spark, counts))
 
     @property
     def _whole_pair_counts(self) -> Callable[[Block], sparse.csr_array]:
@@ -222,7 +226,8 @@ class PackedLog:
         people, split, of_split = self.people, self.counts.split_senders, self._split_pairs
         return lambda block: _without_senders(block, split).pair_counts(people) + of_split.value
 
-    def _persisted(self, parts: Parts[T]) -> Parts[T]:
+    def persisted(self, parts: Parts[T]) -> Parts[T]:
+        """For as long as this log lasts."""
         return self.resources.enter_context(parts.persisted())
 
 

@@ -6,12 +6,9 @@ A Spark job for every pass would cost far more than the pass itself.
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from operator import methodcaller
 from typing import TypeVar
 
-from scipy import sparse
-
-from tmmsb_spark.engine.packed_log import PackedLog
+from tmmsb_spark.engine.distributed import Distributed
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.sharing import shared
 from tmmsb_spark.inference.algorithm import Algorithm
@@ -19,7 +16,6 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import Backend, InMemory, unfinished
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.state import Run, State
-from tmmsb_spark.inference.ties import SumTies
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -27,38 +23,35 @@ U = TypeVar("U")
 _MOST_TASKS = 32
 _REPORT_SECONDS = 5  # tasks hand their runs back this often, for progress and checkpoints
 
+Copy = tuple[int, InMemory]  # the whole log, with the number of the task that holds it
 
-class SideBySide(Backend):
-    def __init__(self, log: PackedLog) -> None:
-        self.log, self.activity, people = log, log.activity, log.people
-        self.tasks, has_times = min(log.cores, _MOST_TASKS), log.has_times
 
-        def join(blocks: Iterator[Block]) -> Iterator[tuple[int, InMemory]]:
+class SideBySide(Distributed):
+    @cached_property
+    def whole(self) -> Parts[Copy]:
+        people, has_times = self.log.people, self.log.has_times
+
+        def join(blocks: Iterator[Block]) -> Iterator[Copy]:
             yield 0, InMemory.of_distinct(Block.join(list(blocks)), people, has_times)
 
-        self.whole = log.resources.enter_context(log.blocks.in_one_task().map(join).persisted())
+        return self.log.persisted(self.log.blocks.in_one_task().map(join))
 
     @cached_property
-    def copies(self) -> Parts[tuple[int, InMemory]]:
-        """One for each task, with that task's number."""
-        tasks = self.tasks
+    def copies(self) -> Parts[Copy]:
+        tasks = self._tasks
 
-        def copy(
-            whole: Iterator[tuple[int, InMemory]],
-        ) -> Iterator[tuple[int, tuple[int, InMemory]]]:
+        def copy(whole: Iterator[Copy]) -> Iterator[tuple[int, Copy]]:
             return ((task, (task, log)) for _, log in whole for task in range(tasks))
 
-        return self.log.resources.enter_context(self.whole.shuffle(copy, tasks).persisted())
+        return self.log.persisted(self.whole.shuffle(copy, tasks))
+
+    @property
+    def _tasks(self) -> int:
+        return min(self.log.cores, _MOST_TASKS)
 
     def run(self, work: Callable[[Backend], T]) -> T:
-        with shared(self.whole.spark, work) as job:
+        with shared(self.log.spark, work) as job:
             return self.whole.map(lambda whole: (job.value(log) for _, log in whole)).collect()[0]
-
-    def pair_counts(self) -> sparse.csr_array:
-        return self.whole.map(lambda whole: (log.pair_counts() for _, log in whole)).collect()[0]
-
-    def on_ties(self, work: Callable[[SumTies], T], columns: int, bursty: bool) -> T:
-        return self.run(methodcaller("on_ties", work, columns, bursty))
 
     def make_pass(self, algorithm: Algorithm[T], states: Sequence[State]) -> list[T]:
         ks = [state.k for state in states]
@@ -85,13 +78,13 @@ class SideBySide(Backend):
         self, work: Callable[[InMemory, list[T]], list[U]], items: Sequence[T], costs: list[int]
     ) -> list[U]:
         """Deal the items to the tasks, costliest first to the least loaded. Results keep order."""
-        tasks, copies = (1, self.whole) if len(items) == 1 else (self.tasks, self.copies)
+        tasks, copies = (1, self.whole) if len(items) == 1 else (self._tasks, self.copies)
         dealt: list[list[int]] = [[] for _ in range(tasks)]
         for i in sorted(range(len(items)), key=lambda i: -costs[i]):
             min(dealt, key=lambda own: sum(costs[j] for j in own)).append(i)
         with shared(copies.spark, list(items)) as all_items:
 
-            def in_task(logs: Iterator[tuple[int, InMemory]]) -> Iterator[tuple[int, U]]:
+            def in_task(logs: Iterator[Copy]) -> Iterator[tuple[int, U]]:
                 for task, log in logs:
                     results = work(log, [all_items.value[i] for i in dealt[task]])
                     yield from zip(dealt[task], results, strict=True)

@@ -1,1 +1,1 @@
-"""How many groups, and how good a model is. Only packed, steps, api and evaluator use Spark."""
+"""How many groups, and how good a model is. Most of it needs no Spark."""

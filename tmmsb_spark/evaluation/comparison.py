@@ -3,21 +3,22 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from scipy import sparse
 
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.agreement import Labels
 from tmmsb_spark.evaluation.hierarchical import fit_hierarchical
-from tmmsb_spark.evaluation.messages import Messages
 from tmmsb_spark.evaluation.mmsb import fit_mmsb
 from tmmsb_spark.evaluation.prediction import Past, measure_predictions
 from tmmsb_spark.evaluation.ranking import MEASURES
-from tmmsb_spark.evaluation.selection import candidates
 from tmmsb_spark.evaluation.splits import among
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.options import INFERENCES, FitOptions
 from tmmsb_spark.inference.pairs import PairBatch
 from tmmsb_spark.inference.parameters import Parameters
@@ -39,34 +40,36 @@ def check_methods(methods: Sequence[str]) -> None:
 
 
 def compare_methods(
-    training: Messages,
-    test: Messages,
+    training: Backend,
+    test: Backend,
+    people: pa.Array,
     ks: Sequence[int],
     options: FitOptions,
     labels: Labels | None = None,
     methods: Sequence[str] = METHODS,
     sample: int | None = None,
+    turned: Backend | None = None,
 ) -> dict[str, Any]:
-    """The content of comparison.json. Both parts number people alike; the fits see ``training``.
+    """The content of comparison.json. Both parts number ``people`` alike.
 
-    ``options.inference`` applies to the paper variant; the other is always collapsed.
+    The fits see ``training``, or its ``turned`` form if there is one and they allow for bursts.
     """
-    check_methods(methods)
     if not training.activity.messages or not test.activity.messages:
         raise InputError(
             "the split leaves no messages to fit, or none to test on. "
             "Give a longer log, or change --test-share."
         )
     is_seen = training.activity.sent + training.activity.received > 0
-    ks, training = candidates(ks), among(training, is_seen)
-    activity, people = training.activity, training.people
+    training = among(training, is_seen)
+    turned = training if turned is None else among(turned, is_seen)
+    activity, people = training.activity, people.filter(is_seen)
     if ks[-1] > len(people):
         raise InputError(
             f"k is {ks[-1]}, but the training messages have only {len(people)} people. "
             "Choose a smaller k."
         )
     coverage = {"labels": labels.coverage(people)} if labels else {}
-    past = Past(activity.sent, activity.received, lambda wanted: _pairs(training, wanted))
+    past = Past(activity.sent, activity.received, partial(training.gather_pairs, _wanted_pairs))
     skipped = [name for name in RIVALS if name in methods and len(people) > RIVAL_PEOPLE]
     wanted = [name for name in METHODS if name in methods and name not in skipped]
     if not wanted:
@@ -74,7 +77,15 @@ def compare_methods(
             f"{' and '.join(skipped)} can take {RIVAL_PEOPLE:,} people, and the log has "
             f"{len(people):,}. Keep the most active with --min-activity."
         )
-    fits = [(name, fit) for name in wanted for fit in _fit(name, training, past, ks, options)]
+    fits = []
+    for name in wanted:
+        logger.info(f"Fitting {name}")
+        if name in RIVALS:
+            models = _fit_rival(name, past, ks, options.alpha)
+        else:
+            own = options_for(name, options)
+            models = _fit_variant(turned if own.allows_for_bursts else training, ks, own)
+        fits += [(name, model) for model in models]
 
     found = measure_predictions(test, is_seen, [fit for _, fit in fits], past, options.seed, sample)
     scores = []
@@ -107,32 +118,31 @@ def as_table(comparison: dict[str, Any]) -> pd.DataFrame:
     return table.astype(dict.fromkeys(table.columns[2:], float) | {"k": "Int64"})
 
 
-def _fit(
-    method: str, training: Messages, past: Past, ks: list[int], options: FitOptions
-) -> list[Parameters]:
-    logger.info(f"Fitting {method}")
-    if method in RIVALS:
-        counts = past.counts(past.sent > 0).toarray()
-        if method == "mmsb":
-            return fit_mmsb(counts > 0, ks, options.alpha)
-        return fit_hierarchical(counts, past.sent, ks)
-    if method != "paper" and options.inference != "collapsed":
+def options_for(variant: str, options: FitOptions) -> FitOptions:
+    """``options.inference`` applies to the paper variant; the other is always collapsed."""
+    if variant != "paper" and options.inference != "collapsed":
         max_iter, tol = INFERENCES["collapsed"]
         options = replace(options, inference="collapsed", max_iter=max_iter, tol=tol)
-    options = replace(options, variant=method)
-    backend = training.backend(ks[-1], options)
-    runs = search(backend, ks, options)
+    return replace(options, variant=variant)
+
+
+def _fit_rival(method: str, past: Past, ks: Sequence[int], alpha: float) -> list[Parameters]:
+    counts = past.counts(past.sent > 0).toarray()
+    if method == "mmsb":
+        return fit_mmsb(counts > 0, ks, alpha)
+    return fit_hierarchical(counts, past.sent, ks)
+
+
+def _fit_variant(messages: Backend, ks: Sequence[int], options: FitOptions) -> list[Parameters]:
+    runs = search(messages, ks, options)
     if unfinished := [str(run.state.k) for run in runs if not run.converged]:
         logger.warning(
-            f"{method} had not converged at k = {', '.join(unfinished)}. Raise --max-iter."
+            f"{options.variant} had not converged at k = {', '.join(unfinished)}. Raise --max-iter."
         )
-    return parameters_of(backend, runs, options)
+    return parameters_of(messages, runs, options)
 
 
-def _pairs(messages: Messages, is_wanted: np.ndarray) -> list[PairBatch]:
-    def count(block: Block, is_wanted: np.ndarray) -> PairBatch:
-        wanted = block.take(np.flatnonzero(is_wanted[block.senders]))
-        pairs = wanted.pair_counts(len(is_wanted)).tocoo()
-        return pairs.row, pairs.col, pairs.data
-
-    return messages.gather(count, is_wanted)
+def _wanted_pairs(counts: sparse.csr_array, is_wanted: np.ndarray) -> PairBatch:
+    pairs = counts.tocoo()
+    is_kept = is_wanted[pairs.row]
+    return pairs.row[is_kept], pairs.col[is_kept], pairs.data[is_kept]

@@ -1,5 +1,7 @@
 """The paper's simplest rival: hierarchical clustering of the symmetrised counts, and a crude B."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.spatial.distance import squareform
@@ -7,7 +9,7 @@ from scipy.spatial.distance import squareform
 from tmmsb_spark.inference.parameters import Parameters
 
 
-def fit_hierarchical(counts: np.ndarray, sent: np.ndarray, ks: list[int]) -> list[Parameters]:
+def fit_hierarchical(counts: np.ndarray, sent: np.ndarray, ks: Sequence[int]) -> list[Parameters]:
     """``counts`` is the people × people matrix of messages."""
     tree = cluster_tree(counts)
     memberships = (np.eye(k)[cut(tree, k)] for k in ks)

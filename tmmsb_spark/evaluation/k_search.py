@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from tmmsb_spark.evaluation.hidden_pairs import BATCHES, FOLDS, HiddenPairs, Score
-from tmmsb_spark.evaluation.messages import Messages
 from tmmsb_spark.inference.coarsening import merged_state, rough_state
 from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.options import MAX_MEMBERSHIPS, FitOptions
@@ -33,7 +32,7 @@ _ENOUGH_PAIRS = 3000  # a small log is fitted in several folds, until as many ha
 _ALPHA = 0.1
 
 
-def search_k(messages: Messages, options: FitOptions) -> dict[str, Any]:
+def search_k(messages: Backend, options: FitOptions) -> dict[str, Any]:
     """The smallest k within a standard error of the best, as the content of selection.json."""
     folds, people = _Folds(messages, options), messages.activity.people
     most = max(1, min(MOST_GROUPS, people // 2, MAX_MEMBERSHIPS // people))
@@ -52,7 +51,7 @@ def search_k(messages: Messages, options: FitOptions) -> dict[str, Any]:
     return _summary(scores, most)
 
 
-def score_ks(messages: Messages, ks: Sequence[int], options: FitOptions) -> list[dict[str, float]]:
+def score_ks(messages: Backend, ks: Sequence[int], options: FitOptions) -> list[dict[str, float]]:
     """The scores of just these, which are in ascending order, found in the same way."""
     folds, people = _Folds(messages, options), messages.activity.people
     k = min(ceil(1.5 * ks[-1]), people, MAX_MEMBERSHIPS // people)
@@ -95,7 +94,7 @@ def _summary(scores: dict[int, Score], most: int) -> dict[str, Any]:
 class _Folds:
     """Fits of the log, each without other pairs. ``start`` and ``merge`` replace and score them."""
 
-    def __init__(self, messages: Messages, options: FitOptions) -> None:
+    def __init__(self, messages: Backend, options: FitOptions) -> None:
         self.messages = messages
         self.options = FitOptions.of(
             variant=options.variant, bursts=options.bursts, seed=options.seed, alpha=_ALPHA
@@ -104,11 +103,7 @@ class _Folds:
         count = min(FOLDS, ceil(_ENOUGH_PAIRS * FOLDS / pairs))
         folds = [HiddenPairs(fold, options.seed) for fold in range(count)]
         parts = {hidden: messages.part(hidden.removed) for hidden in folds}
-        self.backends = {
-            hidden: part.backend(MOST_GROUPS, self.options)
-            for hidden, part in parts.items()
-            if part.activity.messages
-        }
+        self.backends = {hidden: part for hidden, part in parts.items() if part.activity.messages}
         self.states: dict[HiddenPairs, State] = {}
 
     def start(self, k: int) -> Score:

@@ -6,6 +6,7 @@ distribution where the original has two separate ones: the bound is tighter, and
 matrix product, so an iteration costs people² × k.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Step(NamedTuple):
     B: np.ndarray
 
 
-def fit_mmsb(links: np.ndarray, ks: list[int], alpha: float) -> list[Parameters]:
+def fit_mmsb(links: np.ndarray, ks: Sequence[int], alpha: float) -> list[Parameters]:
     """``links`` is the people × people matrix of who ever wrote to whom."""
     tree, people = cluster_tree(links), len(links)
     fits = []

@@ -1,88 +1,17 @@
-"""``Messages`` on Spark."""
+"""Split a log into its earlier messages and its later."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
-from scipy import sparse
 
-from tmmsb_spark.engine.backends import backend_for
 from tmmsb_spark.engine.packed_log import PackedLog
-from tmmsb_spark.engine.sharing import shared
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.evaluation.messages import LocalMessages, Messages
-from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.em import Backend
-from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.inference.sizes import fits_one_task
-from tmmsb_spark.inference.state import Activity
-
-T = TypeVar("T")
-U = TypeVar("U")
 
 _TIME_BINS = 1 << 16
 
 
-@dataclass(frozen=True)
-class PackedMessages:
-    log: PackedLog
-    is_turned: bool = False
-
-    @property
-    def people(self) -> pa.Array:
-        return self.log.census.people
-
-    @property
-    def activity(self) -> Activity:
-        return self.log.activity
-
-    def backend(self, k: int, options: FitOptions) -> Backend:
-        return backend_for(self.log, k, options)
-
-    def for_fit(self, options: FitOptions) -> Messages:
-        return PackedMessages(self.log.turned, True) if options.allows_for_bursts else self
-
-    def part(self, select: Callable[[Block], Block], people: pa.Array | None = None) -> Messages:
-        log = self.log
-        census = log.census if people is None else replace(log.census, people=people)
-        if not self.is_turned:
-            census = replace(census, first_time=np.nan, last_time=np.nan)
-        part = log.of_blocks(log.blocks.map(lambda blocks: map(select, blocks)), census)
-        return PackedMessages(part, self.is_turned)
-
-    def gather(self, work: Callable[[Block, T], U], context: T) -> list[U]:
-        with shared(self.log.blocks.spark, context) as handle:
-
-            def run(blocks: Iterator[Block]) -> Iterator[U]:
-                if held := list(blocks):
-                    yield work(Block.join(held), handle.value)
-
-            return self.log.blocks.map(run).collect()
-
-    def gather_pairs(self, work: Callable[[sparse.csr_array, T], U], context: T) -> list[U]:
-        with shared(self.log.pairs.spark, context) as handle:
-            return self.log.pairs.map(lambda own: (work(p, handle.value) for p in own)).collect()
-
-    def run(self, work: Callable[[Messages], T]) -> T:
-        """Fixed partitions are set aside: on a small log, its many passes would take minutes."""
-        log = self.log
-        if not fits_one_task(log.activity.addresses, 10 * log.people):
-            return work(self)
-
-        knows_threads = self.is_turned and log.has_times
-
-        def in_task(blocks: Iterator[Block]) -> Iterator[T]:
-            block = Block.join(list(blocks))
-            yield work(LocalMessages(block, people.value, block if knows_threads else None))
-
-        with shared(log.blocks.spark, self.people) as people:
-            return log.blocks.in_one_task().map(in_task).collect()[0]
-
-
-def split_by_time(log: PackedLog, test_share: float) -> tuple[Messages, Messages]:
-    """The earlier messages and the later. Those of one instant stay together, in the later."""
+def split_by_time(log: PackedLog, test_share: float) -> tuple[PackedLog, PackedLog]:
+    """The messages of one instant stay together, in the later part."""
     first, last = log.census.first_time, log.census.last_time
     cut = _time_quantile(log, 1 - test_share) if first < last else first
     if not cut > first:
@@ -90,8 +19,7 @@ def split_by_time(log: PackedLog, test_share: float) -> tuple[Messages, Messages
             "the messages have no times, or too few different ones, to be split by time. "
             "Name the time's column with --timestamp-col, or use --split random."
         )
-    earlier, later = log.where(lambda b: b.times < cut), log.where(lambda b: b.times >= cut)
-    return PackedMessages(earlier), PackedMessages(later)
+    return log.where(lambda b: b.times < cut), log.where(lambda b: b.times >= cut)
 
 
 def _time_quantile(log: PackedLog, share: float) -> float:

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.baselines import PastCounts, Popularity
-from tmmsb_spark.evaluation.means import moments
-from tmmsb_spark.evaluation.messages import Messages, sum_each
+from tmmsb_spark.evaluation.means import moments, sum_each
 from tmmsb_spark.evaluation.ranking import Method, ModelMethod, as_metrics, rank_sums
 from tmmsb_spark.evaluation.splits import Draw, among
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.pairs import PairBatch, counts_of
 from tmmsb_spark.inference.parameters import Parameters
 
@@ -44,7 +44,7 @@ class Predictions:
 
 
 def measure_predictions(
-    test: Messages,
+    test: Backend,
     is_known: np.ndarray,
     models: Sequence[Parameters],
     past: Past,

@@ -9,14 +9,13 @@ import numpy as np
 
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.bic import bic, delivery_log_odds
-from tmmsb_spark.evaluation.k_search import score_ks
-from tmmsb_spark.evaluation.means import mean, moments, standard_error
-from tmmsb_spark.evaluation.messages import Messages, sum_each
+from tmmsb_spark.evaluation.means import mean, moments, standard_error, sum_each
 from tmmsb_spark.evaluation.splits import Draw
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.options import FitOptions, check_k, check_size
+from tmmsb_spark.inference.em import Backend
+from tmmsb_spark.inference.options import FitOptions, check_k
 from tmmsb_spark.inference.parameters import Parameters, Predictor
-from tmmsb_spark.inference.search import parameters_of, run_until, search
+from tmmsb_spark.inference.search import parameters_of, run_to_end, search
 from tmmsb_spark.inference.state import Run
 
 logger = logging.getLogger(__name__)
@@ -54,16 +53,17 @@ def check_criterion(criterion: str) -> None:
 
 
 def choose_k(
-    messages: Messages, ks: Sequence[int], options: FitOptions, criterion: str = "bic"
+    messages: Backend,
+    ks: Sequence[int],
+    options: FitOptions,
+    criterion: str = "bic",
+    by_pairs: list[dict[str, float]] | None = None,
 ) -> Selection:
     """Search without the held-out messages and score on them; then let each fit see them too.
 
-    The criterion "pairs" has quick fits of its own: see k_search.py.
+    The criterion "pairs" has quick fits of its own, so give ``by_pairs``: see ``score_ks``.
     """
-    check_criterion(criterion)
-    ks, messages = candidates(ks), messages.for_fit(options)
-    activity = messages.activity
-    check_size(activity, ks[-1], options)
+    ks, activity = candidates(ks), messages.activity
     draw = Draw(HELDOUT_SHARE, options.seed)
     training = messages.part(draw.left)
     held = activity.messages - training.activity.messages
@@ -73,15 +73,13 @@ def choose_k(
             "Give a longer log, or name k yourself in 'tmmsb fit'."
         )
     logger.info(f"Fitting {len(ks)} values of k, with {held:,} messages held out")
-    backend = training.backend(ks[-1], options)
-    partial = search(backend, ks, options)
-    partial_fits = parameters_of(backend, partial, options)
+    partial = search(training, ks, options)
+    partial_fits = parameters_of(training, partial, options)
 
     logger.info("Continuing each fit on all the messages")
-    backend = messages.backend(ks[-1], options)
     starts = [Run(replace(r.state, people=r.state.people.astype(activity.dtype))) for r in partial]
-    runs = run_until(backend, starts, options, options.max_iter)
-    fits = list(zip(partial_fits, parameters_of(backend, runs, options), strict=True))
+    runs = run_to_end(messages, starts, options)
+    fits = list(zip(partial_fits, parameters_of(messages, runs, options), strict=True))
 
     def score(block: Block, fits: tuple[Parameters, Parameters]) -> np.ndarray:
         heldout = draw.taken(block)
@@ -89,9 +87,6 @@ def choose_k(
         return np.r_[moments(log_likelihood, heldout.weights), delivery_log_odds(block, fits[1])]
 
     logger.info("Scoring the fits")
-    by_pairs: list[dict[str, Any]] = [{"pairs": None, "pairs_se": None}] * len(ks)
-    if criterion == "pairs":
-        by_pairs = messages.run(lambda own: score_ks(own, ks, options))
     scores: list[dict[str, Any]] = []
     for i, sums in enumerate(sum_each(messages, score, fits, 2 * sum(ks))):
         value, error = bic(fits[i][1], activity, sums[3])
@@ -102,7 +97,7 @@ def choose_k(
                 "bic_error": error,
                 "heldout": mean(sums[:3]),
                 "heldout_se": standard_error(sums[:3]),
-                **by_pairs[i],
+                **(by_pairs[i] if by_pairs else {"pairs": None, "pairs_se": None}),
                 "converged": partial[i].converged and runs[i].converged,
             }
         )

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.evaluation.messages import Messages
 from tmmsb_spark.inference.block import Block, as_uniform, scramble
+from tmmsb_spark.inference.em import Backend
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,14 @@ class Draw:
         return np.bincount(rows[lots < self.share], minlength=len(block))
 
 
-def split_at_random(messages: Messages, test_share: float, seed: int) -> tuple[Messages, Messages]:
+def split_at_random(messages: Backend, test_share: float, seed: int) -> tuple[Backend, Backend]:
     draw = Draw(test_share, seed)
     return messages.part(draw.left), messages.part(draw.taken)
 
 
 def split_active_senders(
-    messages: Messages, count: int, senders: int, seed: int
-) -> tuple[Messages, Messages]:
+    messages: Backend, count: int, senders: int, seed: int
+) -> tuple[Backend, Backend]:
     """The paper's split: the test set is ``count`` messages of the most active ``senders``."""
     sent = messages.activity.sent
     most_active = np.argsort(-sent, kind="stable")[:senders]
@@ -67,7 +67,7 @@ def split_active_senders(
     return messages.part(draw.left), messages.part(draw.taken)
 
 
-def among(messages: Messages, is_kept: np.ndarray) -> Messages:
+def among(messages: Backend, is_kept: np.ndarray) -> Backend:
     """The messages whose people are all kept, with those people numbered from 0."""
     if is_kept.all():
         return messages
@@ -77,10 +77,9 @@ def among(messages: Messages, is_kept: np.ndarray) -> Messages:
         known = np.unpackbits(kept).astype(bool)
         strangers = np.bincount(block.rows[~known[block.recipients]], minlength=len(block))
         block = block.take(np.flatnonzero(known[block.senders] & (strangers == 0)))
-        ids = np.cumsum(known, dtype=np.int32) - 1
-        return replace(block, senders=ids[block.senders], recipients=ids[block.recipients])
+        return block.renumbered(np.cumsum(known, dtype=np.int32) - 1)
 
-    return messages.part(select, messages.people.filter(is_kept))
+    return messages.part(select, is_kept)
 
 
 def _messages_of(block: Block, threads: np.ndarray) -> np.ndarray:

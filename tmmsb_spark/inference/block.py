@@ -208,6 +208,12 @@ class Block:
         return replace(distinct, weights=weights, openings=openings)
 
 
+def joined(blocks: Iterable[Block]) -> Iterator[Block]:
+    """A partition's blocks as one, unless it has none."""
+    if held := list(blocks):
+        yield Block.join(held)
+
+
 def positions(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Every position in the spans of these sizes that begin at ``firsts``."""
     shifts = np.repeat(firsts - (sizes.cumsum(dtype=np.int64) - sizes), sizes)

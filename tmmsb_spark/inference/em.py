@@ -21,6 +21,7 @@ from tmmsb_spark.inference.ties import SumTies, held_here
 from tmmsb_spark.inference.variants import VARIANTS
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 # Memberships have settled when a pass moves less than this share of them, on average.
 SETTLED, SETTLED_IF_LARGE = 0.003, 0.01
@@ -31,28 +32,36 @@ Pass = Callable[[Step, Sequence[State]], list[tuple[State, float]]]
 
 
 class Backend(Protocol):
-    """Everything that a fit needs from the messages, wherever they are."""
+    """Distinct messages with weights, here or on Spark: all that a fit or a measure sees."""
 
     activity: Activity
 
-    def pair_counts(self) -> sparse.csr_array:
-        """Senders × recipients, in this process. Ask for them only of a small log."""
+    def gather(self, work: Callable[[Block, T], U], context: T) -> list[U]:
+        """``work`` on each partition's messages. Its results must be small."""
+
+    def gather_pairs(self, work: Callable[[sparse.csr_array, T], U], context: T) -> list[U]:
+        """The same for parts of the pair counts. Each pair is in one part."""
+
+    def part(self, select: Callable[[Block], Block], kept: np.ndarray | None = None) -> "Backend":
+        """What ``select`` makes of each block. If it renumbers people, mark those ``kept``."""
 
     def on_ties(self, work: Callable[[SumTies], T], columns: int, bursty: bool) -> T:
         """Do work that reads the ties many times, into tables of about ``columns`` a person."""
+
+    def make_pass(self, algorithm: Algorithm[T], states: Sequence[State]) -> list[T]:
+        """One pass over the messages, which the states share."""
 
     def spectrum(self, rank: int, seed: int, bursty: bool) -> Spectrum:
         work = partial(decompose, activity=self.activity, rank=rank, seed=seed)
         return self.on_ties(work, rank, bursty)
 
-    def make_pass(self, algorithm: Algorithm[T], states: Sequence[State]) -> list[T]:
-        """One pass over the messages, which the states share."""
-
     def advance(self, runs: Sequence[Run], options: FitOptions, until: int) -> Iterator[list[Run]]:
         """Take each run to convergence or to ``until`` passes, yielding all runs on the way."""
+        return iterate(runs, self.make_pass, self.activity, options, until)
 
     def run(self, work: Callable[["Backend"], T]) -> T:
         """Do work of many passes wherever they are cheapest, which may be inside a task."""
+        return work(self)
 
 
 def algorithm_for(options: FitOptions) -> Step:
@@ -115,20 +124,21 @@ class InMemory(Backend):
             block = block.with_repeats(block.pair_counts(people))
         return cls(block, activity)
 
-    def pair_counts(self) -> sparse.csr_array:
-        return self.block.pair_counts(self.activity.people)
+    def gather(self, work: Callable[[Block, T], U], context: T) -> list[U]:
+        return [work(self.block, context)]
+
+    def gather_pairs(self, work: Callable[[sparse.csr_array, T], U], context: T) -> list[U]:
+        return [work(self.block.pair_counts(self.activity.people), context)]
+
+    def part(self, select: Callable[[Block], Block], kept: np.ndarray | None = None) -> Backend:
+        people = self.activity.people if kept is None else int(kept.sum())
+        return self.of_distinct(select(self.block), people, self.activity.replies is not None)
 
     def on_ties(self, work: Callable[[SumTies], T], columns: int, bursty: bool) -> T:
-        return work(held_here(self.pair_counts(), self.activity, bursty))
+        return work(held_here(self.block.pair_counts(self.activity.people), self.activity, bursty))
 
     def make_pass(self, algorithm: Algorithm[T], states: Sequence[State]) -> list[T]:
-        return list(map(partial(self._one_pass, algorithm), states))
-
-    def advance(self, runs: Sequence[Run], options: FitOptions, until: int) -> Iterator[list[Run]]:
-        return iterate(runs, self.make_pass, self.activity, options, until)
-
-    def run(self, work: Callable[[Backend], T]) -> T:
-        return work(self)
+        return [self._one_pass(algorithm, state) for state in states]
 
     def _one_pass(self, algorithm: Algorithm[T], state: State) -> T:
         context = algorithm.prepare(state)

@@ -2,9 +2,10 @@
 
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain
 
-from tmmsb_spark.inference.em import Backend
+from tmmsb_spark.inference.em import Backend, unfinished
 from tmmsb_spark.inference.memberships import ClosingPass
 from tmmsb_spark.inference.options import FitOptions, check_size
 from tmmsb_spark.inference.parameters import Parameters
@@ -18,6 +19,11 @@ _TRIAL_PASSES = {"collapsed": 12, "mean-field": 100}
 
 def search(backend: Backend, ks: Sequence[int], options: FitOptions) -> list[Run]:
     """The best run for each of ``ks``. All of them share the spectrum and their passes."""
+    return run_to_end(backend, best_starts(backend, ks, options), options)
+
+
+def best_starts(backend: Backend, ks: Sequence[int], options: FitOptions) -> list[Run]:
+    """One for each of ``ks``. Where there are rivals, a few passes decide between them."""
     for k in ks:
         check_size(backend.activity, k, options)
     logger.info("Finding starting points")
@@ -28,7 +34,7 @@ def search(backend: Backend, ks: Sequence[int], options: FitOptions) -> list[Run
         (tried,) = deque(backend.advance(runs, options, passes), maxlen=1)
         runs = [_best(tried, k) for k in ks]
         _log_passes(runs, 0, options)  # the losers' passes are none of the fit's
-    return run_until(backend, runs, options, options.max_iter)
+    return runs
 
 
 def parameters_of(backend: Backend, runs: Sequence[Run], options: FitOptions) -> list[Parameters]:
@@ -37,11 +43,18 @@ def parameters_of(backend: Backend, runs: Sequence[Run], options: FitOptions) ->
     return [estimate.parameters for estimate in estimates]
 
 
-def run_until(backend: Backend, runs: list[Run], options: FitOptions, passes: int) -> list[Run]:
-    """Advance the runs, with one line of progress a pass."""
+def run_to_end(
+    backend: Backend,
+    runs: list[Run],
+    options: FitOptions,
+    keep: Callable[[Run, bool], None] | None = None,
+) -> list[Run]:
+    """With a line of progress a pass. ``keep`` gets the first run, and whether all have ended."""
     shown = max(len(run.history) for run in runs)
-    progress = backend.advance(runs, options, min(passes, options.max_iter))
+    progress = chain([runs], backend.advance(runs, options, options.max_iter))
     for runs in progress:
+        if keep is not None:
+            keep(runs[0], not unfinished(runs, options.max_iter))
         shown = _log_passes(runs, shown, options)
     return runs
 

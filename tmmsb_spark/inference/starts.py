@@ -11,6 +11,7 @@ from tmmsb_spark.inference import communities
 from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.kmeans import cluster
 from tmmsb_spark.inference.options import FitOptions
+from tmmsb_spark.inference.pairs import added_up
 from tmmsb_spark.inference.regrouping import Grouping, regrouped
 from tmmsb_spark.inference.state import Activity, People, Run, State
 from tmmsb_spark.inference.ties import SumTies
@@ -26,7 +27,9 @@ def starting_runs(backend: Backend, ks: Sequence[int], options: FitOptions) -> l
     activity, regroups = backend.activity, VARIANTS[options.variant].regroups
     bursty = options.allows_for_bursts and activity.burstiness > 0
     spectrum = backend.spectrum(max(ks), options.seed, bursty)
-    counts = backend.pair_counts() if regroups and not activity.is_large else None
+    counts = None
+    if regroups and not activity.is_large:
+        counts = added_up(backend.gather_pairs(lambda part, _: part, None), activity.people)
     runs = []
     for k in ks:
         views = (True, False) if bursty else (False,)

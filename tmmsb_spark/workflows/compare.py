@@ -2,15 +2,15 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from tmmsb_spark.engine.backends import backend_for
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.agreement import Labels
-from tmmsb_spark.evaluation.comparison import compare_methods
-from tmmsb_spark.evaluation.messages import Messages
-from tmmsb_spark.evaluation.packed import PackedMessages, split_by_time
+from tmmsb_spark.evaluation.comparison import compare_methods, options_for
+from tmmsb_spark.evaluation.packed import split_by_time
 from tmmsb_spark.evaluation.splits import split_active_senders, split_at_random
 from tmmsb_spark.inference.options import FitOptions
 
@@ -47,14 +47,6 @@ class Split:
         )
         return {name: value for name, value in asdict(self).items() if name not in unused}
 
-    def apply(self, log: PackedLog, seed: int) -> tuple[Messages, Messages]:
-        if self.kind == "time":
-            return split_by_time(log, self.test_share)
-        messages = PackedMessages(log)
-        if self.kind == "random":
-            return split_at_random(messages, self.test_share, seed)
-        return split_active_senders(messages, self.test_messages, self.test_senders, seed)
-
 
 def compare_on_split(
     log: PackedLog,
@@ -66,8 +58,22 @@ def compare_on_split(
     sample: int | None,
 ) -> dict[str, Any]:
     """The content of comparison.json."""
-    training, test = split.apply(log, options.seed)
-    comparison = compare_methods(training, test, ks, options, labels, methods, sample)
+    as_sent, turned = replace(options, bursts="ignore"), None
+    if split.kind == "time":
+        earlier, later = split_by_time(log, split.test_share)
+        training, test = (backend_for(part, ks[-1], as_sent) for part in (earlier, later))
+        if "degree-corrected" in methods:
+            turned = backend_for(earlier, ks[-1], options_for("degree-corrected", options))
+    elif split.kind == "random":
+        whole = backend_for(log, ks[-1], as_sent)
+        training, test = split_at_random(whole, split.test_share, options.seed)
+    else:
+        whole, sizes = backend_for(log, ks[-1], as_sent), (split.test_messages, split.test_senders)
+        training, test = split_active_senders(whole, *sizes, options.seed)
+    people = log.census.people
+    comparison = compare_methods(
+        training, test, people, ks, options, labels, methods, sample, turned
+    )
     untimed = log.census.messages - training.activity.messages - test.activity.messages
     if untimed:
         logger.warning(f"{untimed:,} messages have no time, and are in neither part of the split.")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from pyspark.sql import DataFrame
 
-from tmmsb_spark.engine.packed_log import pack
+from tmmsb_spark.engine.distributed import Distributed
+from tmmsb_spark.engine.packed_log import PackedLog, pack
 from tmmsb_spark.evaluation.agreement import Labels
-from tmmsb_spark.evaluation.packed import PackedMessages
 from tmmsb_spark.evaluation.prediction import Past, measure_predictions
 from tmmsb_spark.evaluation.recipient_tasks import recipient_tasks
 from tmmsb_spark.storage.model_folder import StoredModel
@@ -35,13 +35,11 @@ def evaluate_model(
                 f"some messages are older than the model's last ({fitted_until}). If it was fitted "
                 "on them, the measures flatter it and the baselines; --since leaves them out."
             )
-        test, is_known = PackedMessages(log), np.arange(log.people) < len(model.people)
-        as_sent, by_opening = _measures(test, is_known, model, seed, sample), None
+        as_sent, by_opening = _measures(log, model, seed, sample), None
         if model.info.get("reply_share") and log.turned is not log:
             logger.info("Measuring again, with each reply standing for its thread's opening")
-            turned = PackedMessages(log.turned, is_turned=True)
-            by_opening = _measures(turned, is_known, model, seed, sample)
-            by_opening["reply_share"] = turned.activity.burstiness
+            by_opening = _measures(log.turned, model, seed, sample)
+            by_opening["reply_share"] = log.turned.activity.burstiness
     if not model.files("pairs"):
         logger.warning(f"{model.folder} has no pair counts, so every pair counts as first-time.")
         del as_sent["baselines"]["past_counts"]
@@ -50,9 +48,8 @@ def evaluate_model(
     return as_sent | agreement | {"openings": by_opening, "tasks": tasks}
 
 
-def _measures(
-    test: PackedMessages, is_known: np.ndarray, model: StoredModel, seed: int, sample: int | None
-) -> dict[str, Any]:
+def _measures(log: PackedLog, model: StoredModel, seed: int, sample: int | None) -> dict[str, Any]:
+    test, is_known = Distributed(log), np.arange(log.people) < len(model.people)
     past = Past(model.sent, model.received, lambda _: model.pair_counts())
     found = measure_predictions(test, is_known, [model.parameters], past, seed, sample)
     return found.counts | found.models[0] | {"baselines": found.baselines}

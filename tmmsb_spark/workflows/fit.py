@@ -11,16 +11,15 @@ from pyspark.sql import DataFrame
 
 from tmmsb_spark.domains import at_home, parse_home
 from tmmsb_spark.engine.backends import backend_for
-from tmmsb_spark.engine.checkpoint import Checkpointed, fingerprint
+from tmmsb_spark.engine.checkpoint import Checkpoint, fingerprint
 from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.engine.packed_log import PackedLog, pack
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.k_search import search_k
-from tmmsb_spark.evaluation.packed import PackedMessages
 from tmmsb_spark.inference.continuation import continued_state, placed
 from tmmsb_spark.inference.options import FitOptions, check_k, check_size
 from tmmsb_spark.inference.parameters import Parameters
-from tmmsb_spark.inference.search import parameters_of, run_until, search
+from tmmsb_spark.inference.search import best_starts, parameters_of, run_to_end
 from tmmsb_spark.inference.state import Run
 from tmmsb_spark.logs.log import Log
 from tmmsb_spark.storage.files import Location
@@ -124,26 +123,28 @@ def fit_groups(log: PackedLog, plan: FitPlan, checkpoint: Location | None = None
     if k is None:
         info["selection"] = select_k_of(log, options)
         k = info["selection"]["k"]
-    check_size(log.activity, k, options)
     backend = backend_for(log, k, options)
+    check_size(backend.activity, k, options)
+    run, keep = None, None
     if checkpoint is not None:
+        seen = log.turned if options.allows_for_bursts else log
         start = earlier and earlier.parameters.B.tobytes()
-        backend = Checkpointed(backend, checkpoint, fingerprint(log, k, options, start))
+        saved = Checkpoint(checkpoint, fingerprint(seen, k, options, start))
+        run, keep = saved.read(), saved.keep
+    if run is None and earlier is not None:
+        rows = _rows_in(earlier, log)
+        run = Run(continued_state(earlier.parameters, rows, backend.activity, options))
+    runs = run_to_end(backend, [run] if run else best_starts(backend, [k], options), options, keep)
+    (parameters,) = parameters_of(backend, runs, options)
     if earlier is None:
-        (run,) = search(backend, [k], options)
-        (parameters,) = parameters_of(backend, [run], options)
-        return Fit(parameters.numbered_by_size(), run, options, info)
-    rows = _rows_in(earlier, log)
-    state = continued_state(earlier.parameters, rows, backend.activity, options)
-    (run,) = run_until(backend, [Run(state)], options, options.max_iter)
-    (parameters,) = parameters_of(backend, [run], options)
-    return Fit(parameters, run, options, info, earlier)
+        parameters = parameters.numbered_by_size()
+    return Fit(parameters, runs[0], options, info, earlier)
 
 
 def select_k_of(log: PackedLog, options: FitOptions) -> dict[str, Any]:
     """The content of selection.json."""
     logger.info("Choosing the number of groups, which takes about as long as a fit or two")
-    selection = PackedMessages(log).for_fit(options).run(partial(search_k, options=options))
+    selection = backend_for(log, None, options).run(partial(search_k, options=options))
     logger.info(f"Chose {selection['k']} groups")
     return selection
 

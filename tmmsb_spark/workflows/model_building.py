@@ -74,7 +74,7 @@ def save_parameters(
     """Write any parameters, fitted or true, with the counts of ``log``."""
     folder.make_folder()
     log.pairs.unpacked(_pair_rows, PAIR_COLUMNS).write(folder / "pairs")
-    info = info | {"versions": {"spark": log.stored.spark.version}}
+    info = info | {"versions": {"spark": log.spark.version}}
     sent, received = log.activity.sent, log.activity.received
     internal = np.ones(log.people, bool) if internal is None else internal
     model = StoredModel(folder, log.census.people, parameters, sent, received, info, internal)

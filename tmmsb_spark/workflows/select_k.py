@@ -3,10 +3,13 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
+from tmmsb_spark.engine.backends import backend_for
 from tmmsb_spark.engine.packed_log import PackedLog
-from tmmsb_spark.evaluation.packed import PackedMessages
+from tmmsb_spark.evaluation.k_search import score_ks
 from tmmsb_spark.evaluation.selection import choose_k
+from tmmsb_spark.inference.options import check_size
 from tmmsb_spark.workflows.fit import Fit, FitPlan, fit_log, fit_on_staff, select_k_of
 
 logger = logging.getLogger(__name__)
@@ -17,21 +20,29 @@ def select_fit(
 ) -> Fit:
     """The best fit, with the choice under ``selection`` in its info.
 
-    With ``ks`` the default criterion is the paper's. Without, this is a fit that chooses its k;
-    another criterion then judges the values which that search went through.
+    With ``ks``, which ascend, the default criterion is the paper's. Without, this is a fit that
+    chooses its k; another criterion then judges the values which that search went through.
     """
     if ks is None and criterion in (None, "pairs"):
         return fit_log(log, plan)
 
+    options = plan.options
+
     def fit_best(mail: PackedLog) -> Fit:
-        tried = ks or [entry["k"] for entry in select_k_of(mail, plan.options)["scores"]]
-        chosen = choose_k(PackedMessages(mail), tried, plan.options, criterion or "bic")
+        tried = ks or [entry["k"] for entry in select_k_of(mail, options)["scores"]]
+        check_size(mail.activity, tried[-1], options)
+        by_pairs = None
+        if criterion == "pairs":
+            scores = partial(score_ks, ks=tried, options=options)
+            by_pairs = backend_for(mail, None, options).run(scores)
+        backend = backend_for(mail, tried[-1], options)
+        chosen = choose_k(backend, tried, options, criterion or "bic", by_pairs)
         summary = chosen.summary
         if summary["criterion"] != "pairs" and summary["k"] == max(tried) > min(tried):
             logger.warning(
                 f"the best k by {summary['criterion']} is the largest that was tried. On real mail "
                 "that criterion seldom stops rising: use --criterion pairs, which needs no --k."
             )
-        return Fit(chosen.parameters, chosen.run, plan.options, {"selection": summary})
+        return Fit(chosen.parameters, chosen.run, options, {"selection": summary})
 
     return fit_on_staff(log, replace(plan, k=max(ks) if ks else None), fit_best)

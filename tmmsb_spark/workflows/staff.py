@@ -154,7 +154,7 @@ def _detect(log: PackedLog, addresses: pa.Array) -> tuple[str, ...]:
     def detect(blocks: Iterator[Block]) -> Iterator[tuple[str, ...]]:
         yield detect_home(Block.join(list(blocks)), *known.value)
 
-    with shared(log.stored.spark, (names, organisations)) as known:
+    with shared(log.spark, (names, organisations)) as known:
         return log.blocks.shuffle(sample, 1).map(detect).collect()[0]
 
 
@@ -177,7 +177,7 @@ class StaffMail:
             activity = kept.sent(people) + kept.received(people)
             return Sums((PersonSums.of(activity[:, None]),), np.zeros(0))
 
-        with shared(log.stored.spark, np.where(internal, np.arange(people), -1)) as staff:
+        with shared(log.spark, np.where(internal, np.arange(people), -1)) as staff:
             (activity,), _ = sum_by_person(log.blocks, log.ranges(8), count, np.int64)
         return cls(log, np.flatnonzero(activity))
 
@@ -201,7 +201,7 @@ class StaffMail:
 
 def _among(log: PackedLog, rows: np.ndarray) -> PackedLog:
     """The mail among these people, who are numbered in this order."""
-    ids = log.resources.enter_context(shared(log.stored.spark, ids_of(rows, log.people)))
+    ids = log.resources.enter_context(shared(log.spark, ids_of(rows, log.people)))
     to_batches = log.to_batches
 
     def renumbered(values: Iterator) -> Iterator[Batch]:
