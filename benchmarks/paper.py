@@ -165,7 +165,7 @@ def _errors(truth: StoredModel, fit: StoredModel) -> list[str]:
 
 def _enron_facts(model: StoredModel) -> list[str]:
     """In the order of PAPER_ENRON."""
-    groups, B = GroupSummary.of(model), model.parameters.B
+    groups, B = GroupSummary(model), model.parameters.B
     return [
         f"{model.sent.sum():,}",
         f"{len(model.people)}",
@@ -221,7 +221,7 @@ def _adjacency(cases: Cases) -> Figure:
     figure = Figure((13, 7))
     for column, (name, models) in zip(figure.subplots(2, 4).T, cases.items(), strict=True):
         for axes, model, which in zip(column, models, ("true", "estimated"), strict=True):
-            bands = Bands.of(model)
+            bands = Bands(model)
             linked = np.zeros((len(bands), len(bands)))
             for senders, recipients, _ in model.pair_counts():
                 linked[bands.of_person[senders], bands.of_person[recipients]] = 1

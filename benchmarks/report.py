@@ -58,9 +58,9 @@ def findings(model: StoredModel, listing: str, file: Path) -> set[Finding]:
     for group in chart.cross_cutting_groups:
         largest = sorted(chart.departments[part] for part, _ in group.parts[:2])
         found.add(("across", ", ".join(largest)))
-    found |= {("elsewhere", addresses[moved.person]) for moved in individuals.elsewhere}
+    found |= {("elsewhere", addresses[moved.person]) for moved in chart.elsewhere}
     for group in overview.direction.that_mostly("answers"):
-        found.add(("answers", addresses[overview.groups.leaders[group][0]].partition("-")[0]))
+        found.add(("answers", addresses[individuals.leaders[group][0]].partition("-")[0]))
     return found | {("contact", addresses[bridge.people[0]]) for bridge in individuals.bridges}
 
 

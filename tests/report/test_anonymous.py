@@ -47,7 +47,8 @@ def test_no_name_address_or_small_unit_is_in_any_output(company, tmmsb, tmp_path
 def test_every_cell_that_is_shown_rests_on_five_people(company):
     model, listing = company
     overview, individuals = work_out(model, read_directory(model, DirectoryOptions(listing)), True)
-    assert individuals is None and overview.elsewhere is None and overview.spanners is None
+    assert individuals is None and overview.spanners is None
+    assert overview.chart.people_elsewhere is None and overview.chart.elsewhere == []
     matrices, counts = overview.matrices(model.parameters.B), pair_matrix(model).toarray()
     people = matrices.pop("departments").values
     assert sorted(people[people > 0]) == [11, 17, 20]

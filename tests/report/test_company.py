@@ -50,7 +50,7 @@ def text_of(model, tmp_path, **options):
 def test_sizes_and_names_rest_on_staff_with_enough_mail(company):
     overview, individuals = work_out(company, None)
     assert overview.groups.count.tolist() == [8, 8, 8]
-    assert overview.groups.leaders[2].tolist() == TEAMS[2].tolist()
+    assert individuals.leaders[2].tolist() == TEAMS[2].tolist()
     assert overview.names[2] == "Around p16 and p17"
     assert overview.deliveries.tolist() == [[56, 128, 480], [132, 56, 0], [0, 0, 56]]
     assert individuals.observed.sum() == overview.deliveries.sum()
@@ -70,8 +70,8 @@ def test_a_partner_comes_before_a_busier_newsletter(company):
 
 
 def test_direction_equals_the_threads_counted_by_hand(company):
-    found = Direction.of(company)
-    assert found.habits == ["opens", "answers", "reads"]
+    found = Direction(company)
+    assert found.habits.tolist() == ["opens", "answers", "reads"]
     assert [tuple(vars(link).values()) for link in found.links] == [
         (0, 1, 128, 4, None),
         (0, 2, 60, 0, 0),
@@ -79,7 +79,7 @@ def test_direction_equals_the_threads_counted_by_hand(company):
     assert found.opened_share == pytest.approx([188 / 192, 4 / 132, 0])
     assert found.reply_share == pytest.approx([0, 128 / 188, 0])
     assert found.partners.tolist() == [1, 0, -1]
-    anonymous = Direction.of(company, 5)
+    anonymous = Direction(company, 5)
     assert [tuple(vars(link).values()) for link in anonymous.links] == [(0, 1, 128, None, None)]
     assert anonymous.partners.tolist() == [1, -1, -1]
 
@@ -90,7 +90,7 @@ def test_even_threads_have_no_direction(store, threads):
     truth = Parameters("paper", B, np.eye(8)[np.arange(80) // 10], np.ones(80))
     for seed in range(5):
         block = Simulator.of(truth).draw(threads, np.random.default_rng(seed))
-        found = Direction.of(store(truth, block, openings=block))
+        found = Direction(store(truth, block, openings=block))
         assert found.links == [] and not any(found.habits)
 
 

@@ -36,7 +36,7 @@ def test_the_fitted_demo_shows_what_was_planted_and_nothing_else(demo):
         "Customer Care (Porto)",
     ]
     assert names[crossing.whole] == "Engineering + Design"
-    assert {people[found.person] for found in individuals.elsewhere} == set(LISTED_ELSEWHERE)
+    assert {people[found.person] for found in chart.elsewhere} == set(LISTED_ELSEWHERE)
     (bridge,) = individuals.bridges
     assert [people[person] for person in bridge.people] == [GO_BETWEEN]
     assert {names[group] for group in bridge.groups} == {"Engineering + Design", "Legal"}
@@ -51,7 +51,7 @@ def test_a_directory_of_the_true_teams_shows_no_difference(demo, directory_of):
     overview, individuals = work_out(model, directory_of(model, department=teams))
     assert sorted(overview.names) == sorted(TEAMS)
     assert overview.chart.split_departments == overview.chart.cross_cutting_groups == []
-    assert individuals.elsewhere == []
+    assert overview.chart.elsewhere == []
     for team, _ in PARTNERS.values():
         leading = individuals.outsiders.by_group[overview.names.index(team)][0]
         assert PARTNERS[leading.domain][0] == team

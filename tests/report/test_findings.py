@@ -29,7 +29,7 @@ def found(model, directory):
     return {
         "split": [chart.departments[split.whole] for split in chart.split_departments],
         "across": [group.whole for group in chart.cross_cutting_groups],
-        "elsewhere": [person.person for person in individuals.elsewhere],
+        "elsewhere": [person.person for person in chart.elsewhere],
         "bridges": [(bridge.groups, sorted(bridge.people)) for bridge in individuals.bridges],
     }
 

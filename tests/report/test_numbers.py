@@ -12,7 +12,7 @@ from tmmsb_spark.report import expectations, people, traffic
 from tmmsb_spark.report.expectations import predicted_counts, weighted_B
 from tmmsb_spark.report.families import families
 from tmmsb_spark.report.findings import work_out
-from tmmsb_spark.report.groups import GroupSummary
+from tmmsb_spark.report.groups import GroupSummary, members_of
 from tmmsb_spark.report.memberships import Spanners, clear_groups
 from tmmsb_spark.report.style import safe_label
 from tmmsb_spark.report.traffic import Bands, Traffic, circles, observed_counts
@@ -28,13 +28,14 @@ def four_people():
 
 
 def test_the_group_table_equals_one_worked_by_hand():
-    groups = GroupSummary.of(four_people())
+    groups = GroupSummary(four_people())
     assert groups.count.tolist() == [2, 2, 0]
     assert groups.expected_size == pytest.approx([2, 2, 0])
     assert groups.sent == pytest.approx([(10 + 12 + 2) / 2, (8 + 30 + 3) / 2, 0])
     assert groups.received == pytest.approx([(40 + 1.6) / 2, (21 + 2.4) / 2, 0])
     assert groups.weighted_B == pytest.approx(np.array([[1, 0.2, 0], [0, 0.4, 0], [0.6, 0.6, 0]]))
-    assert [rows.tolist() for rows in groups.leaders] == [[0, 1, 3], [2, 1, 3], []]
+    members = members_of(four_people(), np.arange(4))
+    assert [rows.tolist() for rows in members] == [[0, 1, 3], [2, 1, 3], []]
 
 
 def with_errors(model, error):
@@ -43,21 +44,22 @@ def with_errors(model, error):
 
 
 def test_a_spanner_needs_enough_mail():
-    spanners = Spanners.of(four_people())
+    spanners = Spanners(four_people())
     assert spanners.people.tolist() == [1]
     assert spanners.pairs == {(0, 1): 1}
 
 
 def test_a_spanner_and_a_clear_group_need_a_small_standard_error():
-    assert Spanners.of(with_errors(four_people(), 0.18)).people.tolist() == [1]
-    assert Spanners.of(with_errors(four_people(), 0.19)).people.tolist() == []
+    assert Spanners(with_errors(four_people(), 0.18)).people.tolist() == [1]
+    assert Spanners(with_errors(four_people(), 0.19)).people.tolist() == []
     assert clear_groups(with_errors(four_people(), 0.05)).tolist() == [0, 0, 1, -1]
     assert clear_groups(with_errors(four_people(), 0.07)).tolist() == [0, -1, 1, -1]
 
 
 def test_the_busiest_link_leaves_out_mail_within_a_group(make_model):
     overview, _ = work_out(make_model(k=2), None)
-    assert replace(overview, deliveries=np.array([[6, 1], [3, 0]])).busiest_link() == (1, 0, 0.3)
+    overview.deliveries = np.array([[6, 1], [3, 0]])
+    assert overview.busiest_link() == (1, 0, 0.3)
 
 
 def test_mixed_people_explain_why_mail_crosses_main_groups_more_than_B_says(store):
@@ -113,8 +115,8 @@ def test_streamed_traffic_equals_the_whole_matrix(make_model, monkeypatch):
     model, counts = make_model(), np.zeros((40, 40))
     for senders, recipients, messages in model.pair_counts():
         counts[senders, recipients] += messages
-    bands, main = Bands.of(model), model.parameters.groups
-    found = Traffic.of(model)
+    bands, main = Bands(model), model.parameters.groups
+    found = Traffic(model)
 
     assert (bands.width, len(bands)) == (3, 14)
     assert np.all(np.diff(main[np.lexsort((main, bands.of_person))]) >= 0)

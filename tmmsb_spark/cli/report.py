@@ -202,8 +202,8 @@ def _describe_findings(overview: Overview, individuals: Individuals | None) -> l
     if chart := overview.chart:
         counts["Departments that are split"] = len(chart.split_departments)
         counts["Groups that cut across departments"] = len(chart.cross_cutting_groups)
-    if overview.elsewhere is not None:
-        counts["People whose mail places them elsewhere"] = overview.elsewhere
+        if chart.people_elsewhere is not None:
+            counts["People whose mail places them elsewhere"] = chart.people_elsewhere
     if direction := overview.direction:
         counts["Contacts that are mostly opened from one side"] = len(direction.links)
         counts["Groups that mostly answer"] = len(direction.that_mostly("answers"))

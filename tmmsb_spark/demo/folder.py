@@ -37,7 +37,7 @@ class Recovery:
     @classmethod
     def of(cls, model: StoredModel, truth: StoredModel) -> "Recovery":
         rows = person_ids(truth.people, model.people)
-        spanners, found = set(rows[Spanners.of(truth).people]), set(Spanners.of(model).people)
+        spanners, found = set(rows[Spanners(truth).people]), set(Spanners(model).people)
         # The fit chose its own number of groups, so either side may have some without a match.
         k = max(model.parameters.k, truth.parameters.k)
         true, fitted = (

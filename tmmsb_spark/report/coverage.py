@@ -34,7 +34,7 @@ class Mailboxes:
         silent = float(np.mean(model.sent[staff] == 0))
         if silent < _LEAST_SILENT:
             return None
-        by_mail = largest_first(staff, (model.sent + model.received)[staff])
+        by_mail = largest_first(model.sent + model.received, staff)
         is_busiest = np.zeros(len(model.people), bool)
         is_busiest[by_mail[: ceil(_BUSIEST * len(staff))]] = True
         # One message may reach several of them, so only a sender's largest count is sure.

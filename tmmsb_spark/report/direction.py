@@ -28,57 +28,44 @@ class Link:
     opener: int | None  # someone who opens over half of ``threads``, and may be named
 
 
-@dataclass(frozen=True)
 class Direction:
-    groups: np.ndarray  # those with most threads, from the highest ``opened_share`` down
-    threads: np.ndarray  # by group: those with other groups, whichever side opened them
-    opened_share: np.ndarray  # of those
-    reply_share: np.ndarray  # of all the messages that its members sent
-    partners: np.ndarray  # the other group that it opens most threads to, or -1
-    habits: list[str]  # what it mostly does: "opens", "answers", "reads", or "" for none of them
-    links: list[Link]  # the one with most threads first
+    """One entry a group. With ``fewest``, nobody is named and no number rests on fewer people."""
 
-    @classmethod
-    def of(cls, model: StoredModel, fewest: int = 0) -> "Direction":
-        """With ``fewest``, nobody is named and no number rests on fewer people."""
+    def __init__(self, model: StoredModel, fewest: int = 0) -> None:
         main, k = main_groups(model), model.parameters.k
-        opened, placed = Traffic.of(model, "openings"), main >= 0
+        opened, placed = Traffic(model, "openings"), main >= 0
         across = opened.between * ~np.eye(k, dtype=bool)
         members = np.bincount(main[placed], minlength=k)
-        threads = (across.sum(axis=1) + across.sum(axis=0)) * (members >= fewest)
-        opened_share = across.sum(axis=1) / np.where(threads > 0, threads, np.inf)
+        # A group's threads with other groups, whichever side opened them.
+        self.threads = threads = (across.sum(axis=1) + across.sum(axis=0)) * (members >= fewest)
+        self.opened_share = across.sum(axis=1) / np.where(threads > 0, threads, np.inf)
         sent = np.bincount(main[placed], model.sent[placed], k)
         replies = sent - np.bincount(main[placed], opened.to_anyone[placed], k)
-        reply_share = (replies / np.maximum(sent, 1)).clip(0)
+        self.reply_share = (replies / np.maximum(sent, 1)).clip(0)  # of all that its members sent
 
-        is_written_to = _is_most(1 - opened_share, threads, 2 * k)
-        opens = _is_most(opened_share, threads, 2 * k)
-        cases = [
-            members < _FEWEST_MEMBERS,
-            opens,
-            is_written_to & (reply_share > 0.5),
-            is_written_to,
-        ]
+        is_written_to = _is_most(1 - self.opened_share, threads, 2 * k)
+        cases = {  # the first that holds is the group's habit
+            "": members < _FEWEST_MEMBERS,
+            "opens": _is_most(self.opened_share, threads, 2 * k),
+            "answers": is_written_to & (self.reply_share > 0.5),
+            "reads": is_written_to,
+        }
+        self.habits = np.select(list(cases.values()), list(cases), "")
+
         shown = across * (opened.people_between >= fewest)
-        busiest = largest_first(np.flatnonzero(threads >= 1), threads[threads >= 1])[:MOST_ROWS]
-        return cls(
-            groups=largest_first(busiest, opened_share[busiest]),
-            threads=threads,
-            opened_share=opened_share,
-            reply_share=reply_share,
-            partners=np.where(shown.max(axis=1) >= 1, shown.argmax(axis=1), -1),
-            habits=np.select(cases, ["", "opens", "answers", "reads"], "").tolist(),
-            links=_links(across, opened, main, fewest),
-        )
+        # The other group that it opens most threads to, or -1.
+        self.partners = np.where(shown.max(axis=1) >= 1, shown.argmax(axis=1), -1)
+        self.links = _links(across, opened, main, fewest)
+        busiest = largest_first(threads, threads >= 1)[:MOST_ROWS]
+        self.groups = largest_first(self.opened_share, busiest)  # the rows of the picture
 
     def that_mostly(self, habit: str) -> list[int]:
         """The groups with this habit, the one with most threads first."""
-        groups = np.flatnonzero(np.array(self.habits) == habit)
-        return largest_first(groups, self.threads[groups]).tolist()
+        return largest_first(self.threads, self.habits == habit).tolist()
 
     def is_lopsided(self) -> np.ndarray:
         """Groups × groups: the contacts that a link or a habit speaks of."""
-        has_habit = np.array(self.habits) != ""
+        has_habit = self.habits != ""
         is_lopsided = has_habit[:, None] | has_habit
         for link in self.links:
             is_lopsided[link.source, link.target] = is_lopsided[link.target, link.source] = True

@@ -4,7 +4,7 @@
 ``Individuals`` holds whatever names a person or a domain, or rests on a few people.
 """
 
-from dataclasses import dataclass, replace
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -15,27 +15,22 @@ from tmmsb_spark.report.direction import Direction
 from tmmsb_spark.report.directory import Directory
 from tmmsb_spark.report.expectations import predicted_counts
 from tmmsb_spark.report.families import families
-from tmmsb_spark.report.groups import GroupSummary
+from tmmsb_spark.report.groups import GroupSummary, members_of
 from tmmsb_spark.report.matrices import MOST_ROWS, Matrix, row_shares
 from tmmsb_spark.report.memberships import Spanners, is_placed, largest_first, main_groups
 from tmmsb_spark.report.names import name_groups
-from tmmsb_spark.report.org_chart import Composite, Elsewhere, OrgChart
+from tmmsb_spark.report.org_chart import OrgChart
 from tmmsb_spark.report.outsiders import Outsiders
-from tmmsb_spark.report.people import Person, persons, searchable, usual_domain
-from tmmsb_spark.report.traffic import (
-    Bands,
-    Circle,
-    Traffic,
-    circles,
-    deliveries_of,
-    observed_counts,
-)
+from tmmsb_spark.report.people import persons, searchable, usual_domain
+from tmmsb_spark.report.traffic import Bands, Traffic, circles, deliveries_of, observed_counts
 from tmmsb_spark.storage.model_folder import StoredModel
 
 FEWEST_ANONYMOUS = 5  # people behind any group or cell of an anonymous report
 MOST_DEPARTMENTS = 60  # in a heat map
 MOST_LISTED = 2000  # people in one list of the page
 _SPANNERS_SHOWN = 15
+_MOST_LEADERS = 20
+_MOST_LEADER_PAIRS = 30_000  # over all groups, which bounds the size of the page
 
 
 class Agreement(NamedTuple):
@@ -47,43 +42,45 @@ class Agreement(NamedTuple):
     overlap: float  # run between the groups that the model predicts
 
 
-@dataclass(frozen=True)
 class Overview:
-    names: list[str]
-    groups: GroupSummary
-    families: list[np.ndarray]  # the groups that are shown, in order
-    empty: np.ndarray  # the groups in which nobody is placed, unless the report is anonymous
-    is_observed: bool  # False for a folder without pair counts: ``deliveries`` are then predicted
-    deliveries: np.ndarray  # between main groups
-    is_shown: np.ndarray  # groups × groups: whether enough people are behind a cell
-    predicted: np.ndarray
-    chart: OrgChart | None  # without the people who are elsewhere
-    elsewhere: int | None  # counts of people; None for one that is too small to show
-    spanners: int | None
-    matched: int | None
-    direction: Direction | None
-    mailboxes: Mailboxes | None
-    with_outsiders: float | None  # the share of all deliveries
-    headlines: dict[str, float]  # kinds of finding, by the share of all deliveries they concern
+    """No group, entry or count in it rests on under ``fewest`` people."""
 
-    @property
-    def order(self) -> np.ndarray:
-        return np.concatenate([*self.families, self.empty])
+    def __init__(
+        self, model: StoredModel, directory: Directory | None, traffic: Traffic | None, fewest: int
+    ) -> None:
+        main, k = main_groups(model), model.parameters.k
+        self.names = name_groups(model, directory, fewest)
+        self.groups = GroupSummary(model, np.flatnonzero(main >= 0))
+        sizes = self.groups.count
 
-    @property
-    def mapped(self) -> np.ndarray:
-        """The groups of the heat maps: the largest, in order."""
-        order = np.concatenate(self.families)
-        return order[np.isin(order, largest_first(order, self.groups.count[order])[:MOST_ROWS])]
+        # Between main groups. For a folder without pair counts, the deliveries are predicted.
+        self.is_observed = traffic is not None
+        self.predicted = predicted_counts(model.parameters, model.sent, main, k)
+        self.deliveries = traffic.between if traffic else self.predicted
+        # Mail among five people or more also means that both groups are that large.
+        behind = traffic.people_between if traffic else np.minimum.outer(sizes, sizes)
+        self.is_shown = behind >= fewest
+        self.outgoing = row_shares(self.deliveries) * self.is_shown
+        self.incoming = row_shares(self.deliveries.T) * self.is_shown.T
 
-    @property
-    def outgoing(self) -> np.ndarray:
-        """Each sending group's (row's) deliveries, as shares by the receiving group."""
-        return row_shares(self.deliveries) * self.is_shown
+        shown = np.flatnonzero(sizes >= max(fewest, 1))
+        nested = families((self.deliveries * self.is_shown)[np.ix_(shown, shown)], sizes[shown])
+        self.families = [shown[family] for family in nested]
+        self.empty = np.flatnonzero((sizes == 0) & (not fewest))  # groups with nobody placed
+        self.order = np.concatenate([*self.families, self.empty])
+        largest = largest_first(sizes, np.concatenate(self.families))[:MOST_ROWS]
+        self.mapped = self.order[np.isin(self.order, largest)]  # the groups of the heat maps
 
-    @property
-    def incoming(self) -> np.ndarray:
-        return row_shares(self.deliveries.T) * self.is_shown.T
+        department = directory.department if directory else None
+        self.chart = OrgChart(model, department, traffic, fewest) if department else None
+        self.matched = int((directory.matched & model.internal).sum()) if directory else None
+        self.direction = Direction(model, fewest) if traffic and model.table("openings") else None
+        self.mailboxes = Mailboxes.of(model) if traffic else None
+        self.with_outsiders = 0.0  # the share of all deliveries
+        if traffic and (~model.internal).sum() >= max(fewest, 1):
+            self.with_outsiders = deliveries_of(model, ~model.internal) / model.received.sum()
+        self.spanners: int | None = None  # ``work_out`` fills in these two
+        self.headlines: dict[str, float] = {}
 
     @property
     def busiest(self) -> int:
@@ -138,8 +135,7 @@ class Overview:
     def _departments(self, chart: OrgChart, groups: np.ndarray) -> Matrix:
         """Each department stands under its largest group, so that agreement is a diagonal."""
         counts = chart.counts[groups]
-        sizes = counts.sum(axis=0)
-        shown = largest_first(np.flatnonzero(sizes), sizes[sizes > 0])[:MOST_DEPARTMENTS]
+        shown = largest_first(counts.sum(axis=0))[:MOST_DEPARTMENTS]
         shown = shown[np.argsort(counts[:, shown].argmax(axis=0), kind="stable")]
         return Matrix(
             "People by group and department",
@@ -150,86 +146,58 @@ class Overview:
         )
 
 
-@dataclass(frozen=True)
 class Individuals:
-    by_row: dict[int, Person]  # everyone who is named on the page
-    searchable: list[Person]
-    usual_domain: str
-    outsiders: Outsiders | None
-    several_addresses: list[list[str]]
-    circles: list[Circle] | None
-    spanners: Spanners
-    shown_spanners: list[int]
-    elsewhere: list[Elsewhere]
-    bridges: list[Bridge]
-    unmatched: list[str]  # the busiest of the staff who are not in the directory
-    without_mail: list[str]
-    bands: Bands
-    observed: np.ndarray | None  # bands × bands
+    def __init__(
+        self,
+        model: StoredModel,
+        directory: Directory | None,
+        traffic: Traffic | None,
+        overview: Overview,
+        spanners: Spanners,
+    ) -> None:
+        placed = np.flatnonzero(is_placed(model))
+        self.members = members_of(model, placed)
+        most = min(_MOST_LEADERS, isqrt(_MOST_LEADER_PAIRS // model.parameters.k))
+        self.leaders = [members[:most] for members in self.members]
+        self.circles = circles(model, traffic, self.leaders) if traffic else None
+        self.spanners, self.shown_spanners = spanners, spanners.people[:_SPANNERS_SHOWN].tolist()
+        self.bridges = find_bridges(model, traffic) if traffic else []
+        self.outsiders = Outsiders(model) if overview.with_outsiders else None
+        self.several_addresses = several_addresses(model, directory)
+        self.usual_domain = usual_domain(model)
+        self.bands = Bands(model, overview.order, placed)
+        self.observed = observed_counts(model, self.bands) if traffic else None
+        self.unmatched = busiest_unmatched(model, directory, MOST_LISTED) if directory else []
+        self.without_mail = directory.without_mail if directory else []
+
+        singled_out = [person for bridge in self.bridges for person in bridge.people]
+        if overview.chart:
+            singled_out += [found.person for found in overview.chart.elsewhere[:MOST_LISTED]]
+        if direction := overview.direction:
+            singled_out += [link.opener for link in direction.links if link.opener is not None]
+        named = np.concatenate([*self.leaders, self.shown_spanners, singled_out]).astype(int)
+        self.by_row = {person.row: person for person in persons(model, directory, named)}
+        self.searchable = searchable(model, directory, named)
 
 
 def work_out(
     model: StoredModel, directory: Directory | None, anonymous: bool = False
 ) -> tuple[Overview, Individuals | None]:
-    parameters, fewest = model.parameters, FEWEST_ANONYMOUS if anonymous else 0
-    main, k = main_groups(model), parameters.k
-    groups, spanners = GroupSummary.of(model, np.flatnonzero(main >= 0)), Spanners.of(model)
-    traffic = Traffic.of(model) if model.table("pairs") else None
-    chart = None
-    if directory and directory.department:
-        chart = OrgChart.of(model, directory.department, traffic)
-    predicted = predicted_counts(parameters, model.sent, main, k)
-    deliveries = traffic.between if traffic else predicted
-
-    shown = np.flatnonzero(groups.count >= max(fewest, 1))
-    # Mail among five people or more also means that both groups are that large.
-    behind = traffic.people_between if traffic else np.minimum.outer(groups.count, groups.count)
-    is_shown = behind >= fewest
-    nested = families((deliveries * is_shown)[np.ix_(shown, shown)], groups.count[shown])
-
-    def unless_few(count: int) -> int | None:
-        return count if count >= fewest else None
-
-    with_outsiders = None
-    if traffic and unless_few(int((~model.internal).sum())):
-        with_outsiders = deliveries_of(model, ~model.internal) / model.received.sum()
-    overview = Overview(
-        names=name_groups(model, directory, fewest),
-        groups=replace(groups, leaders=[]) if anonymous else groups,
-        families=[shown[family] for family in nested],
-        empty=np.flatnonzero((groups.count == 0) & (not anonymous)),
-        is_observed=traffic is not None,
-        deliveries=deliveries,
-        is_shown=is_shown,
-        predicted=predicted,
-        chart=_without_few(chart, fewest) if chart else None,
-        elsewhere=unless_few(len(chart.elsewhere)) if chart else None,
-        spanners=unless_few(len(spanners.people)),
-        matched=int((directory.matched & model.internal).sum()) if directory else None,
-        direction=Direction.of(model, fewest) if traffic and model.table("openings") else None,
-        mailboxes=Mailboxes.of(model) if traffic else None,
-        with_outsiders=with_outsiders,
-        headlines={},
-    )
-    elsewhere = chart.elsewhere if chart and overview.elsewhere else []
-    individuals = None
-    if not anonymous:
-        listed = elsewhere[:MOST_LISTED]
-        individuals = _individuals(model, directory, overview, traffic, spanners, listed)
+    fewest = FEWEST_ANONYMOUS if anonymous else 0
+    traffic = Traffic(model) if model.table("pairs") else None
+    overview, spanners = Overview(model, directory, traffic, fewest), Spanners(model)
+    if len(spanners.people) >= fewest:
+        overview.spanners = len(spanners.people)
+    individuals = None if anonymous else Individuals(model, directory, traffic, overview, spanners)
     bridges = individuals.bridges if individuals else []
-    headlines = _headlines(model, directory, overview, spanners, elsewhere, bridges)
-    return replace(overview, headlines=headlines), individuals
+    overview.headlines = _headlines(model, overview, spanners, bridges)
+    return overview, individuals
 
 
 def _headlines(
-    model: StoredModel,
-    directory: Directory | None,
-    overview: Overview,
-    spanners: Spanners,
-    elsewhere: list[Elsewhere],
-    bridges: list[Bridge],
+    model: StoredModel, overview: Overview, spanners: Spanners, bridges: list[Bridge]
 ) -> dict[str, float]:
-    """The first screen: one finding at most of each of seven kinds, which summary.html words."""
+    """Up to seven kinds of finding, which summary.html words, by their share of all deliveries."""
     main, everyone = main_groups(model), np.arange(len(model.people))
     concerned: dict[str, float] = {}  # deliveries
     if overview.with_outsiders:
@@ -244,72 +212,13 @@ def _headlines(
             concerned["spanners"] = deliveries_of(model, np.isin(everyone, spanners.people))
         if bridges:
             concerned["bridges"] = sum(bridge.deliveries for bridge in bridges)
-        if (chart := overview.chart) and overview.is_observed:
-            assert directory and directory.department
-            split = [found.whole for found in chart.split_departments]
-            differs = np.isin(directory.department.of_person, split) & (main >= 0)
-            differs |= np.isin(main, [found.whole for found in chart.cross_cutting_groups])
-            differs[[found.person for found in elsewhere]] = True
-            concerned["org chart"] = deliveries_of(model, differs)
+        if overview.chart and overview.is_observed:
+            concerned["org chart"] = overview.chart.deliveries
     ranked = sorted(concerned.items(), key=lambda finding: -finding[1])
     return {kind: float(deliveries / model.received.sum()) for kind, deliveries in ranked}
 
 
-def _without_few(chart: OrgChart, fewest: int) -> OrgChart:
-    """The chart with no cell of under ``fewest`` people, and with nobody singled out."""
-
-    def large_parts(composites: list[Composite]) -> list[Composite]:
-        trimmed = [
-            replace(composite, parts=[part for part in composite.parts if part[1] >= fewest])
-            for composite in composites
-        ]
-        return [composite for composite in trimmed if len(composite.parts) > 1]
-
-    return replace(
-        chart,
-        counts=np.where(chart.counts >= fewest, chart.counts, 0),
-        split_departments=large_parts(chart.split_departments),
-        cross_cutting_groups=large_parts(chart.cross_cutting_groups),
-        elsewhere=[],
-    )
-
-
-def _individuals(
-    model: StoredModel,
-    directory: Directory | None,
-    overview: Overview,
-    traffic: Traffic | None,
-    spanners: Spanners,
-    elsewhere: list[Elsewhere],
-) -> Individuals:
-    leaders = overview.groups.leaders
-    bands = Bands.of(model, overview.order, np.flatnonzero(is_placed(model)))
-    bridges = find_bridges(model, traffic) if traffic else []
-    shown_spanners = spanners.people[:_SPANNERS_SHOWN].tolist()
-    singled_out = [found.person for found in elsewhere]
-    singled_out += [person for bridge in bridges for person in bridge.people]
-    if overview.direction:
-        singled_out += [link.opener for link in overview.direction.links if link.opener is not None]
-    named = np.unique(np.concatenate([*leaders, shown_spanners, singled_out])).astype(int)
-    return Individuals(
-        by_row={person.row: person for person in persons(model, directory, named)},
-        searchable=searchable(model, directory, named),
-        usual_domain=usual_domain(model),
-        outsiders=Outsiders.of(model) if overview.with_outsiders else None,
-        several_addresses=several_addresses(model, directory),
-        circles=circles(model, traffic, leaders) if traffic else None,
-        spanners=spanners,
-        shown_spanners=shown_spanners,
-        elsewhere=elsewhere,
-        bridges=bridges,
-        unmatched=busiest_unmatched(model, directory, MOST_LISTED) if directory else [],
-        without_mail=directory.without_mail if directory else [],
-        bands=bands,
-        observed=observed_counts(model, bands) if traffic else None,
-    )
-
-
 def busiest_unmatched(model: StoredModel, directory: Directory, most: int) -> list[str]:
-    rows = np.flatnonzero(model.internal & ~directory.matched)
-    busiest = largest_first(rows, (model.sent + model.received)[rows])[:most]
-    return model.people.take(busiest).to_pylist()
+    """Of the staff who are not in the directory."""
+    busiest = largest_first(model.sent + model.received, model.internal & ~directory.matched)
+    return model.people.take(busiest[:most]).to_pylist()

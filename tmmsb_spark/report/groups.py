@@ -1,7 +1,4 @@
-"""The size, the mail and the leading members of each group."""
-
-from dataclasses import dataclass
-from math import isqrt
+"""The size, the mail and the members of each group."""
 
 import numpy as np
 
@@ -9,45 +6,27 @@ from tmmsb_spark.report.expectations import weighted_B
 from tmmsb_spark.report.memberships import MEMBER_SHARE, largest_first
 from tmmsb_spark.storage.model_folder import StoredModel
 
-_MOST_LEADERS = 20
-_MOST_LEADER_PAIRS = 30_000  # over all groups, which bounds the size of the page
 
-
-@dataclass(frozen=True)
 class GroupSummary:
-    """One entry a group. The first four are the paper's n_sent, n_recv, E(m) and m̂."""
+    """One entry a group, counting these ``people``; by default everyone, as the paper does."""
 
-    sent: np.ndarray
-    received: np.ndarray
-    expected_size: np.ndarray
-    count: np.ndarray
-    weighted_B: np.ndarray
-    share_of_mail: np.ndarray  # sent by those whose main group it is
-    members: list[int]  # how many people have MEMBER_SHARE of the group or more
-    leaders: list[np.ndarray]  # those of them with the most mail in the group, busiest first
-
-    @classmethod
-    def of(cls, model: StoredModel, people: np.ndarray | None = None) -> "GroupSummary":
-        """Counting these ``people``; by default everyone, as the paper does."""
-        people = np.arange(len(model.people)) if people is None else people
+    def __init__(self, model: StoredModel, people: np.ndarray | slice = slice(None)) -> None:
         k, membership = model.parameters.k, model.parameters.membership[people]
-        sent, received = model.sent[people], model.received[people]
-        main, size = membership.argmax(axis=1), membership.sum(axis=0)
-        most = min(_MOST_LEADERS, isqrt(_MOST_LEADER_PAIRS // k))
-        members, leaders = [], []
-        for group, shares in enumerate(membership.T):
-            rows = np.flatnonzero((shares >= MEMBER_SHARE) | (main == group))
-            members.append(len(rows))
-            mail = (sent[rows] + received[rows]) * shares[rows]
-            leaders.append(largest_first(people[rows], mail)[:most])
-        divisor = np.where(size > 0, size, 1)
-        return cls(
-            sent=sent @ membership / divisor,
-            received=received @ membership / divisor,
-            expected_size=size,
-            count=np.bincount(main, minlength=k),
-            weighted_B=weighted_B(model.parameters),
-            share_of_mail=np.bincount(main, sent, k) / max(sent.sum(), 1),
-            members=members,
-            leaders=leaders,
-        )
+        main, sent = membership.argmax(axis=1), model.sent[people]
+        self.count = np.bincount(main, minlength=k)  # m̂
+        self.expected_size = membership.sum(axis=0)  # E(m)
+        divisor = np.where(self.expected_size > 0, self.expected_size, 1)
+        self.sent = sent @ membership / divisor  # n_sent
+        self.received = model.received[people] @ membership / divisor  # n_recv
+        self.share_of_mail = np.bincount(main, sent, k) / max(sent.sum(), 1)  # by main group
+        self.weighted_B = weighted_B(model.parameters)
+
+
+def members_of(model: StoredModel, people: np.ndarray) -> list[np.ndarray]:
+    """Those who have a group as their main one or MEMBER_SHARE of it, by their mail in it."""
+    membership, mail = model.parameters.membership[people], (model.sent + model.received)[people]
+    main, members = membership.argmax(axis=1), []
+    for group, shares in enumerate(membership.T):
+        is_member = (shares >= MEMBER_SHARE) | (main == group)
+        members.append(people[largest_first(mail * shares, is_member)])
+    return members

@@ -1,7 +1,6 @@
 """Who counts as a member of a group, and what can be said once errors are allowed for."""
 
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -60,29 +59,23 @@ def clear_groups(model: StoredModel, z: float = Z_95) -> np.ndarray:
     return np.where((least > 0.5) & is_placed(model), main, -1)
 
 
-@dataclass(frozen=True)
 class Spanners:
     """The people with MEMBER_SHARE of a second group, and clearly more than a trace of it."""
 
-    people: np.ndarray  # those with the most mail in their second group first
-    pairs: Counter[tuple[int, int]]  # how many of them join each two groups
-
-    @classmethod
-    def of(cls, model: StoredModel) -> "Spanners":
+    def __init__(self, model: StoredModel) -> None:
         membership, mail = model.parameters.membership, model.sent + model.received
         is_mixed = (membership >= MEMBER_SHARE).sum(axis=1) > 1
         rows = np.flatnonzero(is_mixed & is_placed(model))
-        if not len(rows):
-            return cls(rows, Counter())
-        first, second = np.argpartition(-membership[rows], 1, axis=1)[:, :2].T
+        top_two = np.argsort(-membership[rows], axis=1, kind="stable")[:, :2]
+        second = top_two[:, -1]
         share = membership[rows, second]
         is_clear = share - Z_95 * standard_errors(model, rows, second) > TRACE_SHARE
-        joined = np.sort(np.column_stack([first, second])[is_clear], axis=1)
-        mail_in_second = (mail[rows] * share)[is_clear]
-        return cls(
-            largest_first(rows[is_clear], mail_in_second), Counter(map(tuple, joined.tolist()))
-        )
+        self.people = rows[largest_first(mail[rows] * share, is_clear)]  # by mail in the second
+        # How many of them join each two groups.
+        self.pairs = Counter(map(tuple, np.sort(top_two[is_clear]).tolist()))
 
 
-def largest_first(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return rows[np.argsort(-values, kind="stable")]
+def largest_first(values: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+    """The positions that a mask or a list picks, by default those above zero, by their values."""
+    rows = np.arange(len(values))[values > 0 if among is None else among]
+    return rows[np.argsort(-values[rows], kind="stable")]

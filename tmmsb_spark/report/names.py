@@ -48,7 +48,7 @@ def name_groups(model: StoredModel, directory: Directory | None, fewest: int = 0
     uses, domain = Counter(names), usual_domain(model)
     mail = (model.sent + model.received) * model.parameters.membership.max(axis=1)
     for group in range(k):
-        leaders = largest_first(np.flatnonzero(main == group), mail[main == group])[:2]
+        leaders = largest_first(mail, main == group)[:2]
         labels = [person.short_label(domain) for person in persons(model, directory, leaders)]
         short = [safe_label(label, _LONGEST_PART) for label in labels]
         if short and not names[group]:

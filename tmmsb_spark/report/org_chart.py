@@ -18,7 +18,7 @@ from tmmsb_spark.report.memberships import (
     main_groups,
     risk_among,
 )
-from tmmsb_spark.report.traffic import Traffic
+from tmmsb_spark.report.traffic import Traffic, deliveries_of
 from tmmsb_spark.storage.model_folder import StoredModel
 
 _FEWEST, _LEAST_SHARE = 3, 0.2  # people who make a real part of a department or a group
@@ -35,10 +35,6 @@ class Composite:
     mixing: float  # mail between the parts, against that of one team with no parts
     error: float  # its standard error
 
-    @property
-    def people(self) -> int:
-        return sum(people for _, people in self.parts)
-
 
 @dataclass(frozen=True)
 class Elsewhere:
@@ -51,28 +47,34 @@ class Elsewhere:
     with_department: float
 
 
-@dataclass(frozen=True)
 class OrgChart:
-    departments: list[str]
-    counts: np.ndarray  # people by main group (rows) and department
-    sizes: np.ndarray  # of each group, counting only those with a department
-    split_departments: list[Composite]
-    cross_cutting_groups: list[Composite]
-    elsewhere: list[Elsewhere]
+    """With ``fewest``, nobody is named and no number rests on fewer people."""
 
-    @classmethod
-    def of(cls, model: StoredModel, department: Attribute, traffic: Traffic | None) -> "OrgChart":
-        k = model.parameters.k
-        counts = department.by_group(main_groups(model), k)
-        if traffic is None or k == 1:
-            return cls(department.values, counts, counts.sum(axis=1), [], [], [])
-        group_of = np.where(department.of_person >= 0, clear_groups(model), -1)
-        department_of = np.where(group_of >= 0, department.of_person, -1)
-        clear = department.by_group(group_of, k)
-        split = _composites(model, department_of, group_of, clear.T, counts.T, are_apart=True)
-        crossing = _composites(model, group_of, department_of, clear, counts, are_apart=False)
-        elsewhere = _elsewhere(model, department, clear, traffic)
-        return cls(department.values, counts, counts.sum(axis=1), split, crossing, elsewhere)
+    def __init__(
+        self, model: StoredModel, department: Attribute, traffic: Traffic | None, fewest: int = 0
+    ) -> None:
+        main, k = main_groups(model), model.parameters.k
+        self.departments = department.values
+        counts = department.by_group(main, k)
+        self.sizes = counts.sum(axis=1)  # of each group, counting only those with a department
+        self.counts = counts = np.where(counts >= fewest, counts, 0)  # groups × departments
+        split, across, elsewhere = [], [], []
+        if traffic and k > 1:
+            group_of = np.where(department.of_person >= 0, clear_groups(model), -1)
+            department_of = np.where(group_of >= 0, department.of_person, -1)
+            clear = department.by_group(group_of, k)
+            split = _composites(model, department_of, group_of, clear.T, counts.T, are_apart=True)
+            across = _composites(model, group_of, department_of, clear, counts, are_apart=False)
+            elsewhere = _elsewhere(model, department, clear, traffic)
+        self.split_departments, self.cross_cutting_groups = split, across
+        self.people_elsewhere = len(elsewhere) if len(elsewhere) >= fewest else None
+        self.elsewhere = [] if fewest else elsewhere
+
+        differs = np.isin(department.of_person, [found.whole for found in split]) & (main >= 0)
+        differs |= np.isin(main, [found.whole for found in across])
+        if self.people_elsewhere:
+            differs[[found.person for found in elsewhere]] = True
+        self.deliveries = deliveries_of(model, differs)  # that these findings concern
 
 
 def mixing(
@@ -88,10 +90,9 @@ def mixing(
     for senders, recipients, messages in model.pair_counts():
         received += np.bincount(recipients, messages * model.internal[senders], len(sent))
         inside = messages * (whole_of[senders] == whole_of[recipients])
+        crosses = part_of[senders] != part_of[recipients]
         sent += np.bincount(senders, inside, len(sent))
-        across += np.bincount(
-            senders, inside * (part_of[senders] != part_of[recipients]), len(sent)
-        )
+        across += np.bincount(senders, inside * crosses, len(sent))
     rows = np.flatnonzero(whole_of >= 0)
     whole, sent, across, received = whole_of[rows], sent[rows], across[rows], received[rows]
 
@@ -127,11 +128,10 @@ def _composites(
     margin = error * stats.t.isf(risk_among(len(candidates)), np.maximum(writers - 1, 1))
     holds = ratio + margin < _ONE_TEAM if are_apart else ratio - margin > _ONE_TEAM
     found = []
-    for whole in largest_first(candidates, outside_largest[candidates]).tolist():
-        if holds[whole]:
-            parts = largest_first(np.flatnonzero(counts[whole]), counts[whole][counts[whole] > 0])
-            listed = [(part, int(counts[whole, part])) for part in parts.tolist()]
-            found.append(Composite(whole, listed, float(ratio[whole]), float(error[whole])))
+    for whole in largest_first(outside_largest, candidates).tolist():
+        parts = [(part, int(counts[whole, part])) for part in largest_first(counts[whole]).tolist()]
+        if holds[whole] and len(parts) > 1:  # an anonymous report may have blanked the others
+            found.append(Composite(whole, parts, float(ratio[whole]), float(error[whole])))
     return found
 
 
@@ -161,7 +161,7 @@ def _elsewhere(
         with_department += np.bincount(senders, inside, len(department_of))
         with_department += np.bincount(recipients, inside, len(department_of))
     found = []
-    for person in largest_first(people, (model.sent + model.received)[people]).tolist():
+    for person in largest_first(model.sent + model.received, people).tolist():
         mail = traffic.to_groups[person].astype(np.int64) + traffic.from_groups[person]
         group, own = int(group_of[person]), with_department[person]
         if mail[group] > max(2 * own, MEMBER_SHARE * mail.sum()):

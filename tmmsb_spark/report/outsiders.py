@@ -1,6 +1,5 @@
 """The outside domains that the staff deal with."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +18,10 @@ class Dealings(NamedTuple):
     received: int
 
 
-@dataclass(frozen=True)
 class Outsiders:
     """Mail between placed staff and outsiders. Pseudonyms have no domains to list."""
 
-    deliveries: np.ndarray  # by group, in both directions
-    by_group: list[list[Dealings]]
-    overall: list[Dealings]
-
-    @classmethod
-    def of(cls, model: StoredModel) -> "Outsiders":
+    def __init__(self, model: StoredModel) -> None:
         main, domains = main_groups(model), domains_of(model.people).dictionary_encode()
         domain_of, names = domains.indices.to_numpy(), domains.dictionary.to_pylist()
         shape = model.parameters.k, len(names)
@@ -43,16 +36,13 @@ class Outsiders:
             sent = sent + counted(senders, recipients, messages)
             received = received + counted(recipients, senders, messages)
         rows = [(sent[[g]].toarray()[0], received[[g]].toarray()[0]) for g in range(shape[0])]
-        return cls(
-            deliveries=(sent + received).sum(axis=1),
-            by_group=[_leading(names, *row) for row in rows],
-            overall=_leading(names, sent.sum(axis=0), received.sum(axis=0)),
-        )
+        self.deliveries = (sent + received).sum(axis=1)  # by group
+        self.by_group = [_leading(names, *row) for row in rows]
+        self.overall = _leading(names, sent.sum(axis=0), received.sum(axis=0))
 
 
 def _leading(names: list[str], sent: np.ndarray, received: np.ndarray) -> list[Dealings]:
     """By the product of the two directions, so that a partner comes before a newsletter."""
-    domains = np.flatnonzero(sent + received)
-    weights = (sent[domains] + 1.0) * (received[domains] + 1.0)
-    leading = largest_first(domains, weights)[:_MOST_DOMAINS]
+    weights = (sent + 1.0) * (received + 1.0)
+    leading = largest_first(weights, sent + received > 0)[:_MOST_DOMAINS]
     return [Dealings(names[d], int(sent[d]), int(received[d])) for d in leading if names[d]]

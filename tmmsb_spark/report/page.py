@@ -148,7 +148,7 @@ def _render(
         counted=_counted,
         label=safe_label,
         shade=_shade,
-        largest=_largest,
+        largest_first=memberships.largest_first,
     )
     script, k = _asset("page.js"), model.parameters.k
     # Globals, so that the macros see them too.
@@ -217,9 +217,3 @@ def _counted(count: int, one: str, many: str = "") -> str:
 
 def _shade(value: float, most: float) -> int:
     return int(np.searchsorted(SHADES, value / (most or 1), side="right"))
-
-
-def _largest(values: np.ndarray, most: int) -> list[tuple[int, float]]:
-    """The positions and values of the largest, leaving out zeros."""
-    positions = memberships.largest_first(np.flatnonzero(values), values[values != 0])[:most]
-    return list(zip(positions.tolist(), values[positions].tolist(), strict=True))

@@ -78,7 +78,7 @@ def direction(found: Direction, names: Sequence[str]) -> Figure:
         axes.set_xlim(0, 1)
         axes.set_axis_off()
 
-    habits = [found.habits[group] for group in groups]
+    habits = found.habits[groups].tolist()
     colours = [_HABIT_COLOURS[habit][1] for habit in habits]
     bars.barh(rows, found.opened_share[groups] - 0.5, 0.7, 0.5, color=colours)
     bars.axvline(0.5, color=MUTED, linewidth=0.8)
