@@ -105,14 +105,13 @@ def questions(ranker: Ranker, earlier: Mail, messages: Drafts) -> list[Question]
     """Forgotten and then wrong, each frozen and then live."""
     rng, found, sizes = np.random.default_rng(0), [], messages.block.sizes
     whole = sampled(messages, sizes > 1, rng)
-    block, groups = whole.block, ranker.groups
+    block = whole.block
     hidden = block.starts[:-1] + rng.integers(block.sizes)
     short = Block.from_sizes(block.senders, block.sizes - 1, np.delete(block.recipients, hidden))
     for drafts in Drafts.frozen(short), replace(whole, block=short):
         rows, people = ranker.candidates(drafts, CANDIDATES)
-        by_groups = groups.chance(groups.weights(short)[rows], people)
         votes = ranker.votes(drafts, rows, people)
-        features = ranker.features(short, rows, people, votes, by_groups)
+        features = ranker.features(short, rows, people, votes)
         found.append(Question(features, rows, people == block.recipients[hidden][rows]))
 
     whole = sampled(messages, (sizes > 1) & (sizes <= 10), rng)

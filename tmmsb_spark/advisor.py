@@ -18,9 +18,9 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.logs.clean.addresses import clean_address, split_addresses
 from tmmsb_spark.logs.clean.aliases import read_aliases
 from tmmsb_spark.pseudonyms import KeyFile, check_key, read_key
-from tmmsb_spark.recipients import recommender
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS, Drafts, History
 from tmmsb_spark.recipients.mail import message_keys, person_codes
+from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.reasons import NOTHING_UNUSUAL, alarm_text, suggestion_text
 from tmmsb_spark.recipients.staleness import ModelAge
 from tmmsb_spark.recipients.tables import (
@@ -144,7 +144,7 @@ class Advisor:
         >>> len(Advisor.load("demo/model").suggest("sales-07@example.com", [], top=3))
         3
         """
-        recommender.check_top(top)
+        check_top(top)
         draft, newcomers = self._draft(self._circle(sender, recipients), time)
         found = self._ranker.suggest(draft, top)
         people = (self._name(person, newcomers) for person in found.people.tolist())
@@ -166,7 +166,7 @@ class Advisor:
         if len(circle) == 1:
             return Check(0.0, None, NOTHING_UNUSUAL, unknown)
         draft, newcomers = self._draft(circle, time)
-        found = recommender.score(self._ranker, self._calibration, draft)
+        found = self._ranker.score(draft, self._calibration)
         person = self._name(int(found.least_expected[0]), newcomers)
         return Check(
             float(found.surprise[0]), person, alarm_text(found.reasons[0], person), unknown
@@ -208,7 +208,7 @@ class Advisor:
         """For ``recommend --sender``: the draft's role, and (person, score, reason) rows."""
         draft, newcomers = self._draft(circle, None)
         groups, found = self._ranker.groups, self._ranker.suggest(draft, top)
-        role, rows = groups.roles(groups.as_known(draft.block))[0], []
+        role, rows = groups.roles(draft.block)[0], []
         usual = role @ groups.totals / groups.unknown
         for i, (person, chance) in enumerate(zip(found.people, found.chances, strict=True)):
             by_role = role * groups.receives[min(person, groups.unknown)]

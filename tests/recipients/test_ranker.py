@@ -9,10 +9,9 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import companions, ragged, windows
 from tmmsb_spark.recipients.groups import GroupChances, shortlist
 from tmmsb_spark.recipients.history import Drafts, History
-from tmmsb_spark.recipients.ranker import LIVE, STORED, Ranker, log_odds_of, not_on
+from tmmsb_spark.recipients.ranker import Ranker, log_odds_of, not_on
 from tmmsb_spark.recipients.reasons import ALARM_REASONS
-from tmmsb_spark.recipients.recommender import score, suggest
-from tmmsb_spark.recipients.votes import Vote
+from tmmsb_spark.recipients.votes import LIVE, STORED, Vote
 
 
 def lists(block):
@@ -23,13 +22,15 @@ def lists(block):
 def test_the_groups_suggest_what_bayes_rule_gives():
     truth, drafts = simulated(people=300, messages=50, k=4)
     receives = truth.receive_probability()
-    people, chances = GroupChances.of(truth).likeliest(drafts, 5)
+    groups = GroupChances.of(truth)
+    rows, people = ragged.split_keys(groups.likeliest(drafts, 5))
+    chances, people = groups.chance(drafts, rows, people).reshape(-1, 5), people.reshape(-1, 5)
     for row, (sender, given) in enumerate(lists(drafts)):
         role = truth.membership[sender] * receives[given].prod(axis=0)
         literal = receives @ role / (receives @ role).sum()
         literal[[sender, *given]] = 0
         np.testing.assert_allclose(chances[row], literal[people[row]], rtol=1e-3)
-        np.testing.assert_allclose(chances[row], np.sort(literal)[::-1][:5], rtol=0.05)
+        np.testing.assert_allclose(np.sort(chances[row]), np.sort(literal)[-5:], rtol=0.05)
 
 
 def test_the_shortlist_holds_the_best_of_each_role():
@@ -136,23 +137,22 @@ def test_a_sender_without_mail_is_told_who_goes_with_the_recipients(monkeypatch)
 
 def test_an_answer_does_not_depend_on_the_other_drafts():
     found = office()
-    together = score(found.ranker, found.calibration, found.later)
-    suggested = suggest(found.ranker, found.later.take(np.arange(600)), 3).people.reshape(-1, 3)
+    together = found.ranker.score(found.later, found.calibration)
+    suggested = found.ranker.suggest(found.later.take(np.arange(600)), 3).people.reshape(-1, 3)
     for row in range(0, 600, 23):
         alone = found.later.take(np.array([row]))
-        surprise = score(found.ranker, found.calibration, alone).surprise[0]
+        surprise = found.ranker.score(alone, found.calibration).surprise[0]
         assert surprise == pytest.approx(together.surprise[row], abs=1e-4)
-        assert suggest(found.ranker, alone, 3).people.tolist() == suggested[row].tolist()
+        assert found.ranker.suggest(alone, 3).people.tolist() == suggested[row].tolist()
 
 
 def test_candidates_find_what_scoring_everyone_would():
     ranker, drafts = office().ranker, office().later.take(np.arange(500, 700))
     drafts = drafts.take(drafts.by_sender())
-    block, groups = drafts.block, ranker.groups
+    block = drafts.block
     rows, people = not_on(block, ragged.pair_keys(*np.indices((200, PEOPLE)).reshape(2, -1)))
-    by_groups = groups.chance(groups.weights(block)[rows], people)
     votes = ranker.votes(drafts, rows, people)
-    features = ranker.features(block, rows, people, votes, by_groups)
+    features = ranker.features(block, rows, people, votes)
     best = people[ragged.largest(rows, np.exp(log_odds_of(ranker.network, features)), 1)]
     found = ranker.suggest(drafts, 10)
     assert (found.people[::10] == best).mean() > 0.95
@@ -172,5 +172,5 @@ def test_candidates_find_what_scoring_everyone_would():
 def test_a_reason_is_true_of_the_least_expected_recipient(live, recipients, words, monkeypatch):
     monkeypatch.setattr("tmmsb_spark.recipients.reasons._UNUSUAL", 0)
     block, history = Block.from_lists([(0, recipients)]), History(Block.from_lists(live))
-    found = score(office().ranker, office().calibration, Drafts(block, history, np.r_[len(live)]))
+    found = office().ranker.score(Drafts(block, history, np.r_[len(live)]), office().calibration)
     assert found.least_expected[0] == recipients[-1] and words in ALARM_REASONS[found.reasons[0]]

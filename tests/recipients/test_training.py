@@ -13,7 +13,6 @@ from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.ranker import Ranker
-from tmmsb_spark.recipients.recommender import score
 from tmmsb_spark.recipients.training import backtest as backtests
 from tmmsb_spark.recipients.training import digest, renewal
 from tmmsb_spark.recipients.training.timeline import Clock
@@ -29,8 +28,8 @@ def test_a_threshold_sets_the_false_alarm_rate_live_and_frozen():
         calibration = found.ordinary_mail().calibration(network)
         ranker = Ranker(GroupChances.of(truth).recounted(history), History(history), network)
         messages = Drafts(later, History(later), np.arange(1000))
-        live.append(score(ranker, calibration, messages).surprise)
-        frozen.append(score(ranker, calibration, Drafts.frozen(later)).surprise)
+        live.append(ranker.score(messages, calibration).surprise)
+        frozen.append(ranker.score(Drafts.frozen(later), calibration).surprise)
     for surprise in np.array(live), np.array(frozen):
         assert 0.05 < (surprise >= 1).mean() < 0.15 and 0.003 < (surprise >= 2).mean() < 0.02
 
@@ -51,7 +50,7 @@ def test_a_model_without_tables_is_calibrated_on_its_own_mail():
     truth, fresh = simulated(people=100, messages=8000, seed=3)
     ranker = Ranker(GroupChances.of(truth), History.empty())
     calibration = tables._simulated_calibration(truth, ranker)
-    alarms = score(ranker, calibration, Drafts.frozen(fresh)).surprise >= 1
+    alarms = ranker.score(Drafts.frozen(fresh), calibration).surprise >= 1
     for chosen in fresh.sizes == 1, fresh.sizes == 3, fresh.sizes > 4:
         assert 0.07 < alarms[chosen].mean() < 0.13
 

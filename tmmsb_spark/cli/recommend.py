@@ -12,7 +12,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.clean.addresses import split_addresses
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS
 from tmmsb_spark.recipients.mail import NO_TIME
-from tmmsb_spark.recipients.recommender import check_top
+from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
 from tmmsb_spark.storage.model_folder import read_model
 from tmmsb_spark.storage.output import OutputKind

@@ -8,15 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from tmmsb_spark.evaluation.ranking import count_ahead
-from tmmsb_spark.inference.block import Block, positions
-from tmmsb_spark.recipients import ragged, recommender
+from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.groups import GroupChances
-from tmmsb_spark.recipients.history import Drafts, History
-from tmmsb_spark.recipients.ranker import LIVE, STORED, Ranker
-from tmmsb_spark.recipients.recommender import AnyRanker, Scores
+from tmmsb_spark.recipients.history import Drafts
+from tmmsb_spark.recipients.ranker import Ranker, Scores
 from tmmsb_spark.recipients.training.timeline import uniform
-from tmmsb_spark.recipients.votes import Vote, rule_votes
+from tmmsb_spark.recipients.votes import LIVE, STORED, Vote, rule_votes
 
 METHODS = "model", "past_counts", "rule", "blend", "rule_live", "blend_live"
 MEASURES = {
@@ -46,7 +44,7 @@ class RecipientTasks:
     """Messages go in the order of ``Drafts.by_sender``, with their recipients sorted."""
 
     groups: GroupChances  # as fitted
-    ranker: AnyRanker
+    ranker: Ranker
     calibration: Calibration
     counts: sparse.csr_array  # the training messages from each sender to each person
     sender_only_share: float = 1.0  # of the messages; every message suits that task
@@ -84,7 +82,7 @@ class RecipientTasks:
 
     def _scores(self, messages: Drafts) -> list[Scores]:
         both = _frozen_and_live(messages)
-        return [recommender.score(self.ranker, self.calibration, drafts) for drafts in both]
+        return [self.ranker.score(drafts, self.calibration) for drafts in both]
 
     def _sender_only(self, messages: Drafts) -> np.ndarray:
         block = messages.block
@@ -122,8 +120,8 @@ class RecipientTasks:
             is_lowest = scores == np.minimum.reduceat(scores, block.starts[:-1])[rows]
             return (is_lowest[intruders] / np.bincount(rows, is_lowest)).sum()
 
-        by_groups = self.groups.chance(self.groups.weights(block, leave_out=True), block.recipients)
-        votes = self._rule.recipient_votes(spoilt)[:, :, Vote.ALIKE]
+        by_groups = self.groups.chance(block, rows, block.recipients, leave_out=True)
+        votes = self.ranker.recipient_votes(spoilt)[:, :, Vote.ALIKE]
         frozen, live = (scores.least_expected for scores in judged)
         found = {
             "model": named(by_groups),
@@ -162,12 +160,13 @@ class RecipientTasks:
         shape, tables = (len(drafts), people), {"past_counts": self.counts[drafts.block.senders]}
         for method, each in zip(("blend", "blend_live"), _frozen_and_live(drafts), strict=True):
             found = self.ranker.suggest(each, _TOP)
-            places = positions(0 * found.sizes, found.sizes)
-            entries = 1.0 + _TOP - places, found.people, ragged.starts_of(found.sizes)
-            tables[method] = sparse.csr_array(entries, shape=shape)
+            places = np.arange(len(found.rows)) - found.rows.searchsorted(found.rows)
+            tables[method] = sparse.csr_array(
+                (1 + _TOP - places, (found.rows, found.people)), shape
+            )
 
         votes = []
-        for windows in self._rule.windows(drafts):
+        for windows in self.ranker.windows(drafts):
             tallied = [np.zeros((3, 0))]
             for run, voted, tally in rule_votes(windows):
                 rows, columns = np.nonzero(tally)
@@ -178,15 +177,8 @@ class RecipientTasks:
         return tables | {"rule": votes[STORED], "rule_live": rule_live}
 
     @property
-    def _rule(self) -> Ranker:
-        """The ranker whose windows the rule reads. An older format has no stored ones."""
-        if isinstance(self.ranker, Ranker):
-            return self.ranker
-        return Ranker(self.groups, History.empty())
-
-    @property
     def has_stored_mail(self) -> bool:
-        return len(self._rule.history.messages) > 0
+        return len(self.ranker.history.messages) > 0
 
 
 def with_wrong_recipients(messages: Drafts, counts: sparse.csr_array, draws: np.ndarray) -> Drafts:

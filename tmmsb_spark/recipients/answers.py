@@ -10,12 +10,11 @@ import pyarrow.compute as pc
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.inference.threads import LONGEST_GAP, Threads
-from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.mail import NO_TIME, Mail
+from tmmsb_spark.recipients.ranker import Ranker
 from tmmsb_spark.recipients.reasons import ALARM_REASONS, NOTHING_UNUSUAL
-from tmmsb_spark.recipients.recommender import AnyRanker, score, suggest
 
 _BATCH_VALUES = 500_000  # of suggestions or roles
 
@@ -45,14 +44,15 @@ class Questions:
 
 
 def suggestion_rows(
-    questions: Questions, columns: list[str], people: pa.Array, ranker: AnyRanker, top: int
+    questions: Questions, columns: list[str], people: pa.Array, ranker: Ranker, top: int
 ) -> Iterator[pa.RecordBatch]:
     names = pa.concat_arrays([people, questions.mail.newcomers])
     for chunk in questions.chunks(_BATCH_VALUES // top):
-        found = suggest(ranker, chunk.drafts, top)
+        found = ranker.suggest(chunk.drafts, top)
         fields = names.take(found.people), pa.array(found.chances.astype(float))
         pairs = pa.StructArray.from_arrays(fields, ["person", "score"])
-        suggestions = pa.ListArray.from_arrays(ragged.starts_of(found.sizes), pairs)
+        starts = found.rows.searchsorted(np.arange(len(chunk.mail) + 1))
+        suggestions = pa.ListArray.from_arrays(starts, pairs)
         yield _batch(chunk, names, columns, {"suggestions": suggestions})
 
 
@@ -60,7 +60,7 @@ def score_rows(
     questions: Questions,
     columns: list[str],
     people: pa.Array,
-    ranker: AnyRanker,
+    ranker: Ranker,
     calibration: Calibration,
     predictor: Predictor,
 ) -> Iterator[pa.RecordBatch]:
@@ -68,7 +68,7 @@ def score_rows(
     for chunk in questions.chunks(_BATCH_VALUES // k + 1):
         is_message = chunk.mail.is_message
         messages = chunk.drafts.take(np.flatnonzero(is_message))
-        scores = score(ranker, calibration, messages)
+        scores = ranker.score(messages, calibration)
         roles, log_likelihood = predictor.predict(ranker.groups.as_known(messages.block))
         least_expected = names.take(scores.least_expected)
         texts = pa.array(ALARM_REASONS).take(scores.reasons)

@@ -23,7 +23,7 @@ from tmmsb_spark.recipients.answers import Questions, score_rows, suggestion_row
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.mail import Mail
-from tmmsb_spark.recipients.recommender import AnyRanker, check_top
+from tmmsb_spark.recipients.ranker import Ranker, check_top
 from tmmsb_spark.recipients.shards import Piece, Sample, Shards, questions_in
 from tmmsb_spark.recipients.staleness import ModelAge
 from tmmsb_spark.recipients.tables import (
@@ -219,7 +219,7 @@ class Source:
         return Parts(asked if self.recent is None else asked.union(parts(self.recent, True)))
 
 
-def _judges(model: StoredModel) -> tuple[AnyRanker, Calibration, Predictor]:
+def _judges(model: StoredModel) -> tuple[Ranker, Calibration, Predictor]:
     ranker = read_ranker(model)
     return ranker, read_calibration(model, ranker), Predictor.of(model.parameters)
 

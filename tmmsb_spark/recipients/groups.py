@@ -6,7 +6,7 @@ import numpy as np
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.parameters import Parameters
-from tmmsb_spark.recipients.ragged import distinct, largest
+from tmmsb_spark.recipients.ragged import distinct, everyone_on, largest, pair_keys
 
 FLOOR = 1e-15  # no chance is zero, and no product of two is a denormal
 NEWCOMER_QUANTILE = 0.25  # someone without stored mail counts as a person this quiet
@@ -71,7 +71,7 @@ class GroupChances:
         return len(self.membership) - 1
 
     def as_known(self, drafts: Block) -> Block:
-        """With the id ``unknown`` for every newcomer, as the other methods need."""
+        """With the id ``unknown`` for every newcomer."""
         senders = np.minimum(drafts.senders, self.unknown)
         recipients = np.minimum(drafts.recipients, self.unknown)
         return Block(senders, drafts.starts, recipients, drafts.weights)
@@ -79,22 +79,22 @@ class GroupChances:
     def traits(self, messages: Block) -> np.ndarray:
         """Messages × what the size and the sender's groups say of how rare a recipient may be."""
         sizes = messages.sizes
-        membership = self.membership.take(messages.senders, axis=0)
+        membership = self.membership.take(messages.senders, axis=0, mode="clip")
         entropy = -np.einsum("ik,ik->i", membership, np.log(membership))
         of_size = [np.ones(len(sizes)), sizes == 1, np.log(sizes), 1 / sizes]
         of_sender = [entropy, np.sqrt(np.abs(entropy)), membership @ np.log(self.totals)]
-        return np.column_stack([*of_size, *of_sender, messages.senders == self.unknown])
+        return np.column_stack([*of_size, *of_sender, messages.senders >= self.unknown])
 
     def roles(self, drafts: Block, leave_out: bool = False) -> np.ndarray:
         """P(role, given that these people are among the recipients), a row for each draft.
 
         With ``leave_out``, a row for each recipient, given the others on that draft.
         """
-        evidence = np.log(self.receives.take(drafts.recipients, axis=0))
+        evidence = np.log(self.receives.take(drafts.recipients, axis=0, mode="clip"))
         listed = np.arange(len(evidence), dtype=np.int32)
         adding = Block(drafts.senders, drafts.starts, listed, drafts.weights)
         scores = adding.recipient_matrix(len(evidence), np.float32) @ evidence
-        scores += np.log(self.membership.take(drafts.senders, axis=0))
+        scores += np.log(self.membership.take(drafts.senders, axis=0, mode="clip"))
         if leave_out:
             scores = np.repeat(scores, drafts.sizes, axis=0)
             scores -= evidence
@@ -110,17 +110,20 @@ class GroupChances:
         roles /= (roles @ self.totals.astype(np.float32))[:, None]
         return roles
 
-    def chance(self, weights: np.ndarray, people: np.ndarray) -> np.ndarray:
-        """For one row of weights a person, who may be a newcomer."""
+    def chance(
+        self, drafts: Block, rows: np.ndarray, people: np.ndarray, leave_out: bool = False
+    ) -> np.ndarray:
+        """That each person is next on their draft. With ``leave_out`` they are its recipients."""
+        weights = self.weights(drafts, leave_out) if leave_out else self.weights(drafts)[rows]
         return np.einsum("ik,ik->i", weights, self.receives.take(people, axis=0, mode="clip"))
 
-    def likeliest(self, drafts: Block, top: int) -> tuple[np.ndarray, np.ndarray]:
-        """Drafts × ``top`` people and their chances, best first; 0 where nobody is left."""
+    def likeliest(self, drafts: Block, top: int) -> np.ndarray:
+        """``pair_keys`` of each draft and ``top`` people. Those on it come only if few are left."""
         top = min(top, self.unknown)
         people = np.empty((len(drafts), top), np.int32)
-        chances = np.empty((len(drafts), top), np.float32)
-        depths = shortlist_depth(top, drafts.sizes)
-        weights = np.vstack([self.weights(chunk) for _, chunk in drafts.chunks(2048)])
+        # Deep enough to leave ``top`` people beside those on the draft, in a few distinct steps.
+        depths = top + 8 ** np.ceil(np.log2(drafts.sizes + 2) / 3).astype(np.int64)
+        weights = self.weights(drafts)
         for depth in distinct(depths).tolist():
             if depth not in self._shortlists:
                 self._shortlists[depth] = shortlist(self.receives[:-1], depth)
@@ -130,17 +133,11 @@ class GroupChances:
             columns[pool] = np.arange(len(pool))
             for rows, chunk in some.chunks(_ENTRIES // len(pool) + 1):
                 scores = weights[alike[rows]] @ table
-                taken = columns[np.concatenate([chunk.senders, chunk.recipients])]
-                takers = np.concatenate([np.arange(len(chunk)), chunk.rows])
+                takers, on_draft = everyone_on(chunk)
+                taken = columns.take(on_draft, mode="clip")
                 scores[takers[taken >= 0], taken[taken >= 0]] = 0
-                best, chances[alike[rows]] = _best_columns(scores, top)
-                people[alike[rows]] = pool[best]
-        return people, chances
-
-
-def shortlist_depth(top: int, sizes: np.ndarray) -> np.ndarray:
-    """Deep enough to leave ``top`` people beside those on the draft, in a few distinct steps."""
-    return top + 8 ** np.ceil(np.log2(sizes + 2) / 3).astype(np.int64)
+                people[alike[rows]] = pool[_best_columns(scores, top)]
+        return pair_keys(np.arange(len(drafts))[:, None], people).ravel()
 
 
 def shortlist(receives: np.ndarray, depth: int) -> np.ndarray:
@@ -158,15 +155,14 @@ def _normalised(counts: np.ndarray) -> np.ndarray:
     return counts / np.maximum(counts.sum(axis=1, keepdims=True), FLOOR)
 
 
-def _best_columns(scores: np.ndarray, top: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's best columns, and their scores to four digits or more.
+def _best_columns(scores: np.ndarray, top: int) -> np.ndarray:
+    """Each row's best columns, by the first four digits or more of their scores.
 
-    Each score carries its column in its last bits, as sorting values is the quickest sort.
+    Each score carries its column in its last bits, as values are quicker to sort than positions.
     """
     mask = (1 << scores.shape[1].bit_length()) - 1
     wide = scores if mask < 1024 else scores.astype(np.float64)
     keys = wide.view(f"i{wide.itemsize}") | mask
     keys -= np.arange(scores.shape[1], dtype=keys.dtype)
     keys.partition(-top, axis=1)
-    best = np.sort(keys[:, -top:], axis=1)[:, ::-1]
-    return mask - (best & mask), (best & ~mask).view(wide.dtype)
+    return mask - (keys[:, -top:] & mask)

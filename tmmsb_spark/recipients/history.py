@@ -52,9 +52,6 @@ class History:
     def empty(cls) -> "History":
         return cls(Block.from_lists([]))
 
-    def has_mail(self, people: np.ndarray) -> np.ndarray:
-        return self._has_mail.take(people, mode="clip")
-
     @cached_property
     def circles(self) -> Block:
         """The messages, each with its sender among the recipients."""
@@ -77,11 +74,6 @@ class History:
         keys = pair_keys(self.circles.recipients, self.circles.rows)
         keys.sort()
         return Mailboxes(keys, self.messages.senders)
-
-    @cached_property
-    def _has_mail(self) -> np.ndarray:
-        """By person, with one more entry for everyone beyond the last."""
-        return np.bincount(self.circles.recipients, minlength=self.people + 1) > 0
 
 
 @dataclass(frozen=True)

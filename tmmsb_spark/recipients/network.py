@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 HIDDEN = 32
+_ROWS_AT_ONCE = 512  # their hidden units stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,12 @@ class Network:
     output: np.ndarray
     direct: np.ndarray
     bias: np.ndarray
+
+    @classmethod
+    def of(cls, numbers: dict[str, np.ndarray], features: int, prefix: str = "") -> "Network":
+        """From its flattened weights."""
+        shapes = cls.shapes(features).items()
+        return cls(*(numbers[prefix + name].reshape(shape) for name, shape in shapes))
 
     @staticmethod
     def shapes(features: int) -> dict[str, tuple[int, ...]]:
@@ -36,7 +42,9 @@ class Network:
         return units @ self.output + table @ self.direct + self.bias, units
 
     def log_odds(self, table: np.ndarray) -> np.ndarray:
-        return self.forward(table)[0]
-
-    def chance(self, table: np.ndarray) -> np.ndarray:
-        return expit(np.clip(self.log_odds(table), -60, 60))
+        log_odds = np.empty(len(table), np.float32)
+        for first in range(0, len(table), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            # In double precision, so that equal rows get equal odds wherever they stand.
+            log_odds[rows] = self.forward(table[rows].astype(np.float64))[0]
+        return np.clip(log_odds, -60, 60)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmmsb_spark.inference.block import positions
+from tmmsb_spark.inference.block import Block, positions
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -14,9 +14,16 @@ def spans(firsts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.repeat(np.arange(len(sizes)), sizes), positions(firsts, sizes)
 
 
-def entries(starts: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``spans`` of the chosen lists."""
-    return spans(starts[lists], starts[lists + 1] - starts[lists])
+def everyone_on(messages: Block) -> tuple[np.ndarray, np.ndarray]:
+    """(row, person): all the senders, and then all the recipients."""
+    rows = np.concatenate([np.arange(len(messages), dtype=np.int32), messages.rows])
+    return rows, np.concatenate([messages.senders, messages.recipients])
+
+
+def without(messages: Block, places: np.ndarray) -> Block:
+    """Each message without one recipient, the one at that place in its list."""
+    rest = np.delete(messages.recipients, messages.starts[:-1] + places)
+    return Block.from_sizes(messages.senders, messages.sizes - 1, rest)
 
 
 def is_first(keys: np.ndarray) -> np.ndarray:
@@ -40,15 +47,10 @@ def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(keys[nearest] == wanted, nearest, -1)
 
 
-def descending(lists: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The order by list, then by falling value, then as given. No value may be negative."""
-    bits = values.astype(np.float32).view(np.int32)  # these sort as the values do
-    return np.argsort((lists.astype(np.int64) << 32) - bits, kind="stable")
-
-
 def largest(lists: np.ndarray, values: np.ndarray, most: int) -> np.ndarray:
-    """The positions of each list's ``most`` largest values, in ``descending`` order."""
-    order = descending(lists, values)
+    """The positions of each list's ``most`` largest values, best first; ties stay in order."""
+    bits = values.astype(np.float32).view(np.int32)  # sort as the values do, none being negative
+    order = np.argsort((lists.astype(np.int64) << 32) - bits, kind="stable")
     sizes = np.bincount(lists)
     return order[positions(starts_of(sizes)[:-1], np.minimum(sizes, most))]
 

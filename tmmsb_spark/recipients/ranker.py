@@ -1,22 +1,27 @@
 """Who belongs on a draft, by the groups and by the votes of its sender's mail."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from numbers import Integral
 
 import numpy as np
 
+from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.columns import Columns
 from tmmsb_spark.recipients import ragged
+from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.companions import companions, shares_of
 from tmmsb_spark.recipients.groups import NEWCOMER_QUANTILE, GroupChances
 from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.network import Network
-from tmmsb_spark.recipients.votes import Vote, count_votes, rule_votes
+from tmmsb_spark.recipients.reasons import alarm_reasons
+from tmmsb_spark.recipients.votes import LIVE, STORED, Vote, count_votes, rule_votes
 from tmmsb_spark.recipients.windows import Windows, live_windows, stored_windows
 
-STORED, LIVE = 0, 1  # the two windows, as an axis of the votes
+MOST_SUGGESTIONS = 1000
 FEATURES = 8 + 2 * len(Vote)
 CONTACT_SLIP = 4  # assumed: autocomplete offers the people whom the sender has written to
 CANDIDATE_FLOOR = 0.002  # see ``rule_votes``
@@ -24,42 +29,50 @@ CANDIDATE_FLOOR = 0.002  # see ``rule_votes``
 _SPARE = 20  # candidates from each source, beyond the number of suggestions
 _USUAL_TOP = 10  # shorter lists have the same candidates, and so the same scores
 _CHUNK = 2048  # drafts whose features are held at once
-_NETWORK_ROWS = 512  # their hidden units stay in the processor's cache
 _THIN = 5.0  # of live mail by its SLOW weights, about ten messages: below it, companions count
-_COMPANIONS = 2  # their column of the features
-_FAINT = 0.01  # a vote well below this is as good as none
+_GROUPS, _COMPANIONS = 1, 2  # their columns of the features
 _HALF_LIVES = np.array([0.15, 0.03])  # of a person's activity, as shares of the stored messages
 _RULE_SHARE = 0.1  # of the odds, before any training
 _STORED_SHARE = 0.25  # what a stored vote counts in that share, beside a live one
 
 
 @dataclass(frozen=True)
-class Suggested:
-    """The people for each draft, best first, as one ragged list."""
+class Suggested(Columns):
+    """Pairs of a draft and a person."""
 
-    sizes: np.ndarray
+    rows: np.ndarray
     people: np.ndarray
     chances: np.ndarray
-    votes: np.ndarray  # people × windows × Vote
+    votes: np.ndarray  # pairs × windows × Vote
     is_companion: np.ndarray  # of the draft's recipients, where that counted
 
 
 @dataclass(frozen=True)
-class Judged:
+class Judged(Columns):
     """For each message, its least expected recipient, and what the calibration needs."""
 
-    positions: np.ndarray  # of those recipients in the block's ``recipients``
+    people: np.ndarray
     rarity: np.ndarray  # see ``rarity_of``
     traits: np.ndarray  # messages × what sets the usual rarity before the recipients are known
     votes: np.ndarray  # messages × windows × Vote, for the least expected recipient
-    strangers: np.ndarray  # the position of each message's first stranger, or −1
+    strangers: np.ndarray  # each message's first stranger, or −1
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One entry for each message."""
+
+    surprise: np.ndarray
+    least_expected: np.ndarray  # a person
+    reasons: np.ndarray  # positions in ``reasons.ALARM_REASONS``
 
 
 @dataclass(frozen=True)
 class Ranker:
-    """Ids from ``groups.unknown`` up are newcomers. Drafts go in ``Drafts.by_sender`` order.
+    """Ids from ``groups.unknown`` up are newcomers.
 
-    Without a network the groups answer, and the votes only nudge them.
+    ``suggest``, ``judge`` and ``score`` take drafts in any order, and the other methods in that of
+    ``Drafts.by_sender``. Without a network the groups answer, and the votes only nudge them.
     """
 
     groups: GroupChances
@@ -67,27 +80,34 @@ class Ranker:
     network: Network | None = None
 
     def suggest(self, drafts: Drafts, top: int) -> Suggested:
-        """There must be at least one draft."""
-        parts = [self._suggest(chunk, top) for _, chunk in drafts.chunks(_CHUNK)]
-        return Suggested(*map(np.concatenate, zip(*parts, strict=True)))
+        """By draft, and best first. There must be at least one draft."""
+        order, parts = drafts.by_sender(), []
+        for rows, chunk in drafts.take(order).chunks(_CHUNK):
+            found = self._rated_candidates(chunk, top)
+            best = found.take(ragged.largest(found.rows, found.chances, top))
+            parts.append(replace(best, rows=order[rows][best.rows]))
+        found = Suggested.join(parts)
+        return found.take(np.argsort(found.rows, kind="stable"))
 
     def judge(self, messages: Drafts) -> Judged:
         """Each recipient is left out in turn. There must be a message, and each must have one."""
-        parts = []
-        for rows, chunk in messages.chunks(_CHUNK):
-            block, votes = chunk.block, self.recipient_votes(chunk)
-            features, traits = self.describe(block, votes)
-            log_odds = log_odds_of(self.network, features)
-            is_stranger = self.is_stranger(votes, block.recipients)
-            rarity = rarity_of(log_odds, is_stranger, block.starts)
-            if self.network is not None:
-                is_contact = votes[:, STORED, Vote.SENT_SLOW] + votes[:, LIVE, Vote.SENT_SLOW] > 0
-                log_odds[is_contact] -= np.log(CONTACT_SLIP)
-            positions, strangers = lowest(block, log_odds), lowest(block, ~is_stranger)
-            first = messages.block.starts[rows.start]
-            strangers = np.where(is_stranger[strangers], first + strangers, -1)
-            parts.append((first + positions, rarity, traits, votes[positions], strangers))
-        return Judged(*map(np.concatenate, zip(*parts, strict=True)))
+        order = messages.by_sender()
+        parts = [self._judge(chunk) for _, chunk in messages.take(order).chunks(_CHUNK)]
+        return Judged.join(parts).take(np.argsort(order))
+
+    def score(self, messages: Drafts, calibration: Calibration) -> Scores:
+        """Every message must have a recipient."""
+        if not len(messages):
+            return Scores(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))
+        judged, sizes = self.judge(messages), messages.block.sizes
+        surprise = calibration.surprise(judged.traits, judged.rarity)
+        of_strangers = calibration.stranger_surprise(judged.traits, sizes)
+        is_stranger = (judged.strangers >= 0) & (of_strangers > surprise)
+        surprise = np.where(is_stranger, of_strangers, surprise)
+        people = np.where(is_stranger, judged.strangers, judged.people)
+        judged.votes[is_stranger, :, : Vote.ALL_MAIL] = 0
+        is_newcomer = people >= self.groups.unknown
+        return Scores(surprise, people, alarm_reasons(surprise, judged.votes, sizes, is_newcomer))
 
     def windows(self, drafts: Drafts) -> tuple[Iterator[Windows], Iterator[Windows]]:
         """STORED, then LIVE."""
@@ -114,24 +134,17 @@ class Ranker:
 
     def is_stranger(self, votes: np.ndarray, people: np.ndarray) -> np.ndarray:
         """Whether the model has no mail of the person, and neither has the live window."""
-        if len(self.history.messages):
-            is_known = self.history.has_mail(people)
-        else:
-            is_known = people < self.groups.unknown
-        return ~is_known & (votes[:, LIVE, Vote.ANY_SLOW] == 0)
+        return ~self._is_known.take(people, mode="clip") & (votes[:, LIVE, Vote.ANY_SLOW] == 0)
 
     def describe(self, messages: Block, votes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From ``recipient_votes``: each recipient's features, and each message's traits.
 
         The last trait is whether the live window is empty.
         """
-        known = self.groups.as_known(messages)
-        weights = self.groups.weights(known, leave_out=True)
-        by_groups = self.groups.chance(weights, known.recipients)
-        features = self.features(messages, messages.rows, messages.recipients, votes, by_groups, 1)
+        features = self.features(messages, messages.rows, messages.recipients, votes, True)
         of_sender = votes[messages.starts[:-1]]
-        habits = _scaled(of_sender[:, :, Vote.ALL_MAIL :]).reshape(len(messages), -1)
-        traits = np.column_stack([self.groups.traits(known), habits, _is_frozen(of_sender)])
+        habits = scaled(of_sender[:, :, Vote.ALL_MAIL :]).reshape(len(messages), -1)
+        traits = np.column_stack([self.groups.traits(messages), habits, _is_frozen(of_sender)])
         return features, traits
 
     def features(
@@ -140,11 +153,11 @@ class Ranker:
         rows: np.ndarray,
         people: np.ndarray,
         votes: np.ndarray,
-        by_groups: np.ndarray,
-        left_out: int = 0,
+        leave_out: bool = False,
     ) -> np.ndarray:
-        """Pairs × FEATURES. ``left_out`` is 1 where the people are the drafts' own recipients."""
-        given = drafts.sizes[rows] - left_out
+        """Pairs × FEATURES. With ``leave_out`` the people are the drafts' own recipients."""
+        given = drafts.sizes[rows] - leave_out
+        by_groups = self.groups.chance(drafts, rows, people, leave_out)
         # Beside much live mail, companions add little and would double the cost of a message.
         thin = np.flatnonzero(votes[:, LIVE, Vote.ALL_MAIL] < _THIN)
         by_companions = np.zeros(len(rows), np.float32)
@@ -155,35 +168,18 @@ class Ranker:
         columns = [
             np.log(_untrained_odds(votes, by_groups)),
             np.log(by_groups),
-            _scaled(5 * by_companions),
+            scaled(5 * by_companions),
             given == 0,
             np.log1p(np.minimum(given, 100), dtype=np.float32),
             _is_frozen(votes),
             self._activity.take(people, axis=0, mode="clip"),
-            _scaled(votes.reshape(len(votes), 2 * len(Vote))),
+            scaled(votes.reshape(len(votes), 2 * len(Vote))),
         ]
         return np.column_stack(columns).astype(np.float32, copy=False)
 
-    def _suggest(self, drafts: Drafts, top: int) -> tuple[np.ndarray, ...]:
-        block, groups = drafts.block, self.groups
-        rows, people = self.candidates(drafts, max(top, _USUAL_TOP) + _SPARE)
-        votes = self.votes(drafts, rows, people)
-        by_groups = groups.chance(groups.weights(groups.as_known(block))[rows], people)
-        features = self.features(block, rows, people, votes, by_groups)
-        is_companion = features[:, _COMPANIONS] > 0
-        chances = np.exp(log_odds_of(self.network, features))
-        if self.network is not None:
-            chances /= 1 + chances
-            has_votes = is_companion | votes[:, :, Vote.ANY_SLOW].any(axis=1)
-            chances /= _chance_of_anyone(rows, chances, by_groups, ~has_votes)[rows]
-        best = ragged.largest(rows, chances, top)
-        sizes = np.bincount(rows[best], minlength=len(block))
-        return sizes, people[best], chances[best], votes[best], is_companion[best]
-
     def candidates(self, drafts: Drafts, most: int) -> tuple[np.ndarray, np.ndarray]:
         """(draft, person): the favourites of the groups, of the recipients and of each window."""
-        favourites = self.groups.likeliest(self.groups.as_known(drafts.block), most)[0]
-        keys = [ragged.pair_keys(np.arange(len(drafts))[:, None], favourites).ravel()]
+        keys = [self.groups.likeliest(drafts.block, most)]
         company = companions(self.history, drafts.block).sorted_indices().tocoo()
         leading = ragged.largest(company.row, company.data, most)
         keys.append(ragged.pair_keys(company.row[leading], company.col[leading]))
@@ -195,28 +191,55 @@ class Ranker:
             keys.append(ragged.pair_keys(rows + run.start, people[columns]))
         return not_on(drafts.block, ragged.distinct(np.concatenate(keys)))
 
+    def _rated_candidates(self, drafts: Drafts, top: int) -> Suggested:
+        rows, people = self.candidates(drafts, max(top, _USUAL_TOP) + _SPARE)
+        votes = self.votes(drafts, rows, people)
+        features = self.features(drafts.block, rows, people, votes)
+        is_companion = features[:, _COMPANIONS] > 0
+        chances = np.exp(log_odds_of(self.network, features))
+        if self.network is not None:
+            chances /= 1 + chances
+            has_votes = is_companion | votes[:, :, Vote.ANY_SLOW].any(axis=1)
+            by_groups = np.exp(features[:, _GROUPS])
+            chances /= _chance_of_anyone(rows, chances, by_groups, ~has_votes)[rows]
+        return Suggested(rows, people, chances, votes, is_companion)
+
+    def _judge(self, messages: Drafts) -> Judged:
+        block, votes = messages.block, self.recipient_votes(messages)
+        features, traits = self.describe(block, votes)
+        log_odds = log_odds_of(self.network, features)
+        is_stranger = self.is_stranger(votes, block.recipients)
+        rarity = rarity_of(log_odds, is_stranger, block.starts)
+        if self.network is not None:
+            log_odds[votes[:, :, Vote.SENT_SLOW].any(axis=1)] -= np.log(CONTACT_SLIP)
+        least, strangers = lowest(block, log_odds), lowest(block, ~is_stranger)
+        strangers = np.where(is_stranger[strangers], block.recipients[strangers], -1)
+        return Judged(block.recipients[least], rarity, traits, votes[least], strangers)
+
+    @cached_property
+    def _is_known(self) -> np.ndarray:
+        """By person, and last for any newcomer: in the stored mail, or without any, in the fit."""
+        people, on_mail = np.arange(self.groups.unknown + 1), self.history.circles.recipients
+        return np.isin(people, on_mail) if len(on_mail) else people < self.groups.unknown
+
     @cached_property
     def _activity(self) -> np.ndarray:
         """People × half-lives: how much of the stored mail each received of late."""
         messages, people = self.history.messages, self.groups.unknown + 1
         faded = np.exp2(-np.linspace(1, 0, len(messages))[:, None] / _HALF_LIVES)
         received = messages.recipient_matrix(people, np.float32).T @ faded.astype(np.float32)
-        has_mail = self.history.has_mail(np.arange(people))
-        if has_mail.any():
-            received[~has_mail] = np.quantile(received[has_mail], NEWCOMER_QUANTILE, axis=0)
-        return _scaled(received)
+        received[~self._is_known] = np.quantile(received[self._is_known], NEWCOMER_QUANTILE, axis=0)
+        return scaled(received)
+
+
+def check_top(top: int) -> None:
+    if isinstance(top, bool) or not isinstance(top, Integral) or not 1 <= top <= MOST_SUGGESTIONS:
+        raise InputError(f"top must be a whole number from 1 to {MOST_SUGGESTIONS}, not {top!r}.")
 
 
 def log_odds_of(network: Network | None, features: np.ndarray) -> np.ndarray:
     """That each person is missing from their draft."""
-    if network is None:
-        return features[:, 0].copy()
-    log_odds = np.empty(len(features), np.float32)
-    for first in range(0, len(features), _NETWORK_ROWS):
-        rows = slice(first, first + _NETWORK_ROWS)
-        # In double precision, so that equal features give equal odds wherever their rows stand.
-        log_odds[rows] = network.log_odds(features[rows].astype(np.float64))
-    return np.clip(log_odds, -60, 60)
+    return features[:, 0].copy() if network is None else network.log_odds(features)
 
 
 def rarity_of(log_odds: np.ndarray, is_stranger: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -226,8 +249,7 @@ def rarity_of(log_odds: np.ndarray, is_stranger: np.ndarray, starts: np.ndarray)
 
 def not_on(drafts: Block, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those (draft, person) keys whose person is neither the sender nor a recipient, split."""
-    rows = np.concatenate([np.arange(len(drafts)), drafts.rows])
-    taken = np.sort(ragged.pair_keys(rows, np.concatenate([drafts.senders, drafts.recipients])))
+    taken = np.sort(ragged.pair_keys(*ragged.everyone_on(drafts)))
     return ragged.split_keys(keys[ragged.find(taken, keys) < 0])
 
 
@@ -236,6 +258,11 @@ def lowest(messages: Block, values: np.ndarray) -> np.ndarray:
     rows = messages.rows
     tied = np.flatnonzero(values == np.minimum.reduceat(values, messages.starts[:-1])[rows])
     return tied[np.searchsorted(rows[tied], np.arange(len(messages)))]
+
+
+def scaled(counts: np.ndarray, faint: float = 0.01) -> np.ndarray:
+    """On a log scale where a count well below ``faint`` is as good as none."""
+    return np.log(counts * np.float32(1 / faint) + 1)
 
 
 def _chance_of_anyone(
@@ -264,7 +291,3 @@ def _untrained_odds(votes: np.ndarray, by_groups: np.ndarray) -> np.ndarray:
 def _is_frozen(votes: np.ndarray) -> np.ndarray:
     """Whether the sender's live window is empty."""
     return votes[:, LIVE, Vote.ALL_MAIL] == 0
-
-
-def _scaled(counts: np.ndarray) -> np.ndarray:
-    return np.log(counts * np.float32(1 / _FAINT) + 1)

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tmmsb_spark.recipients.ranker import LIVE, STORED
-from tmmsb_spark.recipients.votes import Vote
+from tmmsb_spark.recipients.votes import LIVE, STORED, Vote
 
 NOTHING_UNUSUAL = "nothing unusual"
 # Each of the others follows the name of the least expected recipient.

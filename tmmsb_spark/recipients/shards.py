@@ -17,6 +17,7 @@ from scipy import sparse
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.recipients.answers import Questions
 from tmmsb_spark.recipients.mail import NO_TIME, Mail, person_codes
+from tmmsb_spark.recipients.ragged import everyone_on
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
 
 _ANSWER_LOAD = 20  # answering a row costs about as much as remembering so many
@@ -96,8 +97,7 @@ class Shards:
         """``groups`` holds each person's main group: most messages then reach few shards."""
         ranks = np.argsort(np.argsort(groups, kind="stable")).astype(np.uint64)
         mail, block = sample.mail, sample.mail.block
-        people = np.concatenate([block.senders, block.recipients])
-        rows = np.concatenate([np.arange(len(block)), block.rows])
+        rows, people = everyone_on(block)
         loads = np.ones(len(people))
         loads[: len(block)] += _ANSWER_LOAD * sample.is_asked
         places, times, ties = _places(mail, ranks)[people], mail.times[rows], _ties(mail)[rows]
@@ -114,8 +114,7 @@ class Shards:
         # By person: the shards from ``first`` to ``last`` hold their mail.
         first = np.searchsorted(self.places, places).astype(np.int32)
         last = np.searchsorted(self.places, places, "right")
-        people = np.concatenate([block.senders, block.recipients])
-        rows = np.concatenate([np.arange(len(block), dtype=np.int32), block.rows])
+        rows, people = everyone_on(block)
         is_history = is_recent | ((mail.times != NO_TIME) & learns_from_input)
         is_remembered = (mail.is_memorable & is_history)[rows]
         is_split = (last > first)[people]

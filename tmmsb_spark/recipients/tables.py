@@ -12,12 +12,12 @@ from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.simulation import Simulator
 from tmmsb_spark.recipients.arrays import as_parquet, numbers_of, read_numbers, write_numbers
 from tmmsb_spark.recipients.calibration import Calibration
-from tmmsb_spark.recipients.format1.tables import read_format_1
+from tmmsb_spark.recipients.format1.ranker import Format1Ranker
+from tmmsb_spark.recipients.format1.tables import read_blend
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.recipients.ranker import FEATURES, Ranker
-from tmmsb_spark.recipients.recommender import AnyRanker
 from tmmsb_spark.recipients.training.deferred import learnt_later
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import read_parquet
@@ -67,11 +67,12 @@ def is_format_1(model: StoredModel) -> bool:
     return found == 1
 
 
-def read_ranker(model: StoredModel) -> AnyRanker:
+def read_ranker(model: StoredModel) -> Ranker:
     groups = GroupChances.of(model.parameters)
     with damage_reported(model.folder):
         if is_format_1(model):
-            return read_format_1(model, groups)
+            blend = read_blend(model) if model.table("blend") else None
+            return Format1Ranker(groups, History.empty(), blend=blend)
         network = _read_network(model)
         if network is None:
             return Ranker(groups, History.empty())
@@ -84,11 +85,10 @@ def _read_network(model: StoredModel) -> Network | None:
         return learnt.network
     if model.table("network") is None:
         return None
-    numbers, shapes = read_numbers(model, "network"), Network.shapes(FEATURES)
-    return Network(**{name: numbers[name].reshape(shapes[name]) for name in shapes})
+    return Network.of(read_numbers(model, "network"), FEATURES)
 
 
-def read_calibration(model: StoredModel, ranker: AnyRanker) -> Calibration:
+def read_calibration(model: StoredModel, ranker: Ranker) -> Calibration:
     if (learnt := learnt_later(model)) and learnt.calibration is not None:
         return learnt.calibration
     if model.table("calibration") is None:
@@ -109,13 +109,12 @@ def read_history(model: StoredModel) -> Block:
     return Block.from_sizes(senders, sizes.to_numpy(), recipients, weights)
 
 
-def _simulated_calibration(parameters: Parameters, ranker: AnyRanker) -> Calibration:
+def _simulated_calibration(parameters: Parameters, ranker: Ranker) -> Calibration:
     """Where no mail was held back, ordinary mail is what the model itself would write."""
     groups = ranker.groups
     if (groups.membership[-1] @ groups.totals) < 1e-3:
         raise InputError("this model expects next to no mail, so it cannot score. Fit it again.")
     count = int(_SIMULATED / max(1, groups.totals.max() / 20))
     drawn = Drafts.frozen(Simulator.of(parameters).draw(max(count, 100), np.random.default_rng(0)))
-    drawn = drawn.take(drawn.by_sender())
     judged = ranker.judge(drawn)
     return Calibration.of(judged.traits, judged.rarity, drawn.block.sizes, judged.strangers >= 0)

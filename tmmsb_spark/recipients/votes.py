@@ -16,6 +16,8 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.windows import FAST, SENT_SLOW, SLOW, Windows, round_exactly
 
+STORED, LIVE = 0, 1  # the two windows, as an axis of the votes
+
 
 class Vote(IntEnum):
     """The columns of ``count_votes``."""

@@ -1,29 +1,22 @@
 """The answers of recipients format 1: two networks over a summary of each person's contacts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.format1.contacts import SENT, Contacts
-from tmmsb_spark.recipients.format1.features import (
-    CIRCLES,
-    MOST_ENDED,
-    companions,
-    ending_features,
-    features,
-    one_short,
-)
-from tmmsb_spark.recipients.groups import GroupChances
+from tmmsb_spark.recipients.format1.features import CIRCLES, ending_features, favourites, features
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.network import Network
-from tmmsb_spark.recipients.ranker import CONTACT_SLIP, STORED, Judged, Suggested, lowest, not_on
-from tmmsb_spark.recipients.votes import Vote
+from tmmsb_spark.recipients.ranker import CONTACT_SLIP, Judged, Ranker, Suggested, lowest, not_on
+from tmmsb_spark.recipients.votes import STORED, Vote
 
-_CHUNK = 1024  # drafts whose features are held at once
 _HEDGE = 0.1  # the groups' own share of a chance
 _SPARE = 12  # candidates from each source, beyond the number of suggestions
+_MOST_ENDED = 12  # recipients; in a larger message one more or less says little
 
 
 @dataclass(frozen=True)
@@ -31,88 +24,59 @@ class Blend:
     """All that a fit added to the groups."""
 
     contacts: Contacts
-    activity: np.ndarray
     next_recipient: Network
     ending: Network  # whether a draft is complete
 
 
 @dataclass(frozen=True)
-class Format1Ranker:
-    """Ignores live history. Without a blend, the groups answer alone."""
+class Format1Ranker(Ranker):
+    """Its history is empty, and it ignores live mail. Without a blend, the groups answer alone."""
 
-    groups: GroupChances
-    blend: Blend | None
+    blend: Blend | None = None
 
-    def suggest(self, drafts: Drafts, top: int) -> Suggested:
+    def _rated_candidates(self, drafts: Drafts, top: int) -> Suggested:
         block = self.groups.as_known(drafts.block)
-        parts = [self._suggest(chunk, top) for _, chunk in block.chunks(_CHUNK)]
-        return Suggested(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def judge(self, messages: Drafts) -> Judged:
-        block, parts = self.groups.as_known(messages.block), []
-        for rows, chunk in block.chunks(_CHUNK):
-            # Ties go to the lowest id.
-            order = np.argsort(ragged.pair_keys(chunk.rows, chunk.recipients), kind="stable")
-            ordered = Block(chunk.senders, chunk.starts, chunk.recipients[order], chunk.weights)
-            positions, *rest = self._judge(ordered)
-            no_strangers = np.full(len(chunk), -1)  # they are judged like anyone else
-            parts.append((block.starts[rows.start] + order[positions], *rest, no_strangers))
-        return Judged(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _suggest(self, drafts: Block, top: int) -> tuple[np.ndarray, ...]:
-        groups = self.groups
-        favourites = groups.likeliest(drafts, top + _SPARE * (self.blend is not None))[0]
-        keys = [ragged.pair_keys(np.arange(len(drafts))[:, None], favourites).ravel()]
+        keys = self.groups.likeliest(block, top + _SPARE * (self.blend is not None))
         if self.blend is not None:
-            contacts = self.blend.contacts
-            firsts = contacts.contact_starts[drafts.senders]
-            known = contacts.contact_starts[drafts.senders + 1] - firsts
-            rows, slots = ragged.spans(firsts, np.minimum(known, top + _SPARE + drafts.sizes))
-            keys.append(ragged.pair_keys(rows, contacts.contacts[slots]))
-            keys.append(ragged.pair_keys(*companions(contacts, drafts, top + _SPARE)))
-        rows, people = not_on(drafts, ragged.distinct(np.concatenate(keys)))
-        by_groups = groups.chance(groups.weights(drafts)[rows], people)
-        chances, votes = self._blended(drafts, rows, people, by_groups, leave_out=False)
-        best = ragged.largest(rows, chances, top)
-        sizes = np.bincount(rows[best], minlength=len(drafts))
-        return sizes, people[best], chances[best], votes[best], np.zeros(len(best), bool)
+            keys = np.append(keys, favourites(self.blend.contacts, block, top + _SPARE))
+        rows, people = not_on(block, ragged.distinct(keys))
+        chances, votes = self._blended(block, rows, people, leave_out=False)
+        return Suggested(rows, people, chances, votes, np.zeros(len(rows), bool))
 
-    def _judge(self, messages: Block) -> tuple[np.ndarray, ...]:
+    def _judge(self, messages: Drafts) -> Judged:
         """A recipient's chance of coming next, times the odds that someone was still missing."""
-        groups, rows, people = self.groups, messages.rows, messages.recipients
-        by_groups = groups.chance(groups.weights(messages, leave_out=True), people)
-        chances, votes = self._blended(messages, rows, people, by_groups, leave_out=True)
-        traits = groups.traits(messages)
+        block = self.groups.as_known(messages.block)
+        order = np.lexsort((block.recipients, block.rows))  # ties go to the lowest id
+        block, rows = replace(block, recipients=block.recipients[order]), block.rows
+        chances, votes = self._blended(block, rows, block.recipients, leave_out=True)
+        traits = self.groups.traits(block)
         if self.blend is not None:
-            sizes = messages.sizes[rows]
-            listed = np.flatnonzero((sizes > 1) & (sizes <= MOST_ENDED))
-            table = ending_features(self.blend.contacts, one_short(messages, listed))
+            listed = np.flatnonzero(((block.sizes > 1) & (block.sizes <= _MOST_ENDED))[rows])
+            short = ragged.without(block.take(rows[listed]), listed - block.starts[rows[listed]])
+            table = ending_features(self.blend.contacts, short)
             chances[listed] *= np.exp(-self.blend.ending.log_odds(table).clip(-9, 9))
-            traits = np.column_stack([traits, self.blend.contacts.habits[messages.senders]])
-        rarity = -np.log(np.minimum.reduceat(chances, messages.starts[:-1]), dtype=float)
+            traits = np.column_stack([traits, self.blend.contacts.habits[block.senders]])
+        rarity = -np.log(np.minimum.reduceat(chances, block.starts[:-1]), dtype=float)
         chances[votes[:, STORED, Vote.SENT_SLOW] > 0] /= CONTACT_SLIP
-        positions = lowest(messages, chances)
-        return positions, rarity, traits, votes[positions]
+        least = lowest(block, chances)
+        strangers = np.full(len(block), -1)  # they are judged like anyone else
+        people = messages.block.recipients[order[least]]
+        return Judged(people, rarity, traits, votes[least], strangers)
 
     def _blended(
-        self,
-        drafts: Block,
-        rows: np.ndarray,
-        people: np.ndarray,
-        by_groups: np.ndarray,
-        leave_out: bool,
+        self, drafts: Block, rows: np.ndarray, people: np.ndarray, leave_out: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The chances; and votes that say no more than whether there is mail of each kind."""
+        by_groups = self.groups.chance(drafts, rows, people, leave_out)
         votes = np.zeros((len(rows), 2, len(Vote)), np.float32)
         if self.blend is None:
             return by_groups, votes
         contacts, senders = self.blend.contacts, drafts.senders[rows]
-        table = features(contacts, self.blend.activity, drafts, rows, people, by_groups, leave_out)
+        table = features(contacts, drafts, rows, people, by_groups, leave_out)
         slots = contacts.slots(senders, people)
         votes[:, STORED, Vote.ANY_SLOW] = slots >= 0
-        votes[slots >= 0, STORED, Vote.SENT_SLOW] = contacts.counts[slots[slots >= 0], SENT]
+        votes[:, STORED, Vote.SENT_SLOW] = contacts.counts[slots, SENT]
         votes[:, STORED, Vote.SHARED] = table[:, CIRCLES].sum(axis=1)
-        starts = contacts.contact_starts
-        votes[:, STORED, Vote.ALL_MAIL] = starts[senders + 1] - starts[senders]
-        learnt = self.blend.next_recipient.chance(table)
+        votes[:, STORED, Vote.ALL_MAIL] = contacts.lists.sizes_of(senders)
+        learnt = expit(self.blend.next_recipient.log_odds(table))
         return (1 - _HEDGE) * learnt + _HEDGE * by_groups, votes

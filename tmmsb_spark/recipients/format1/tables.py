@@ -7,55 +7,41 @@ first), ``counts`` (ten a contact), ``circle_sizes``, ``circle_weights`` (three 
 """
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from tmmsb_spark.recipients import ragged
+from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients.arrays import numbers_of, read_numbers
-from tmmsb_spark.recipients.format1.contacts import ACTIVITY, CIRCLE_WEIGHTS, COUNTS, Contacts
+from tmmsb_spark.recipients.format1.contacts import COUNTS, Contacts
 from tmmsb_spark.recipients.format1.features import ENDING_FEATURES, FEATURES
-from tmmsb_spark.recipients.format1.ranker import Blend, Format1Ranker
-from tmmsb_spark.recipients.groups import GroupChances
+from tmmsb_spark.recipients.format1.ranker import Blend
 from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.storage.formats import read_parquet
 from tmmsb_spark.storage.model_folder import StoredModel, require
 
 
-def read_format_1(model: StoredModel, groups: GroupChances) -> Format1Ranker:
-    if model.table("blend") is None:
-        return Format1Ranker(groups, None)
-    contacts = _contacts(read_parquet(model.files("history")), len(model.people))
-    activity = numbers_of(read_parquet(model.files("activity"))["counts"]).reshape(-1, ACTIVITY)
-    require(len(activity) == len(model.people), "activity/ has lost or gained rows")
-    activity = np.vstack([activity, activity.mean(axis=0)])  # the last row is for anyone unknown
+def read_blend(model: StoredModel) -> Blend:
     numbers = read_numbers(model, "blend")
-
-    def network(name: str, features: int) -> Network:
-        shapes = Network.shapes(features).items()
-        return Network(*(numbers[f"{name}_{p}"].astype(np.float32).reshape(s) for p, s in shapes))
-
-    networks = network("next_recipient", FEATURES), network("ending", ENDING_FEATURES)
-    return Format1Ranker(groups, Blend(contacts, activity, *networks))
+    next_recipient = Network.of(numbers, FEATURES, "next_recipient_")
+    return Blend(_contacts(model), next_recipient, Network.of(numbers, ENDING_FEATURES, "ending_"))
 
 
-def _contacts(table: pa.Table, people: int) -> Contacts:
-    owners, contacts = numbers_of(table["person_index"]), numbers_of(table["contacts"])
+def _contacts(model: StoredModel) -> Contacts:
+    table, people = read_parquet(model.files("history")), len(model.people)
+    columns = {name: numbers_of(table[name]) for name in table.column_names}
+    owners, contacts = columns["person_index"], columns["contacts"]
     require(np.all(np.diff(owners, prepend=-1, append=people) > 0), "history/ is out of order")
     require(np.all((contacts >= 0) & (contacts < people)), "history/ names an unknown person")
+    sizes = np.zeros(people + 1, np.int32)
+    sizes[owners] = pc.list_value_length(table["contacts"])
+    lists = Block.from_sizes(np.arange(people + 1), sizes, contacts)
+    counts = np.pad(columns["counts"].reshape(len(contacts), COUNTS), [(0, 1), (0, 0)])
 
-    def starts(name: str) -> np.ndarray:
-        sizes = np.zeros(people + 1, np.int64)
-        sizes[owners] = pc.list_value_length(table[name]).to_numpy()
-        return ragged.starts_of(sizes)
+    owners = owners.repeat(pc.list_value_length(table["circle_sizes"]))
+    slots = lists.starts[owners].repeat(columns["circle_contacts"]) + columns["members"]
+    circles = Block.from_sizes(owners, columns["circle_contacts"], slots)
+    weights = columns["circle_weights"].reshape(len(circles), 3)
 
-    sizes = numbers_of(table["circle_sizes"])
-    return Contacts(
-        starts("contacts"),
-        contacts,
-        numbers_of(table["counts"]).reshape(len(contacts), COUNTS),
-        starts("circle_sizes"),
-        sizes,
-        numbers_of(table["circle_weights"]).reshape(len(sizes), CIRCLE_WEIGHTS),
-        ragged.starts_of(numbers_of(table["circle_contacts"])),
-        numbers_of(table["members"]),
-    )
+    activity = numbers_of(read_parquet(model.files("activity"))["counts"]).reshape(-1, 4)
+    require(len(activity) == people, "activity/ has lost or gained rows")
+    activity = np.vstack([activity, activity.mean(axis=0)])  # the last row is for anyone unknown
+    return Contacts(lists, counts, circles, columns["circle_sizes"], weights, activity)

@@ -17,11 +17,12 @@ from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS, Drafts, History
 from tmmsb_spark.recipients.network import Network
-from tmmsb_spark.recipients.ranker import LIVE, Ranker, log_odds_of, rarity_of
+from tmmsb_spark.recipients.ranker import Ranker, log_odds_of, rarity_of
 from tmmsb_spark.recipients.training.digest import Digest, remembered_shares, sorted_within
 from tmmsb_spark.recipients.training.examples import Examples, examples, history_gain
 from tmmsb_spark.recipients.training.optimiser import fit_network
 from tmmsb_spark.recipients.training.timeline import Placed, uniform
+from tmmsb_spark.recipients.votes import LIVE
 
 AHEAD = 0.2  # the share of the log that is predicted from each cut
 _SMALL_LOG_CUTS, _LARGE_LOG_CUTS = (0.4, 0.6, 0.8), (0.8,)

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmmsb_spark.inference.block import Block, positions
+from tmmsb_spark.inference.columns import Columns
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts
-from tmmsb_spark.recipients.ranker import CANDIDATE_FLOOR, LIVE, STORED, Ranker, not_on
-from tmmsb_spark.recipients.votes import Vote, rule_votes
+from tmmsb_spark.recipients.ranker import CANDIDATE_FLOOR, Ranker, not_on
+from tmmsb_spark.recipients.votes import LIVE, STORED, Vote, rule_votes
 from tmmsb_spark.recipients.windows import Windows
 
 _SLIPS = 0.3  # the share of drafts that gain someone who does not belong
@@ -22,20 +23,12 @@ _NOBODY = -1
 
 
 @dataclass(frozen=True)
-class Examples:
+class Examples(Columns):
     """Pairs of a draft and a person."""
 
     features: np.ndarray
     is_missing: np.ndarray
     weights: np.ndarray  # how many people each stands for
-
-    @classmethod
-    def join(cls, parts: list["Examples"]) -> "Examples":
-        return cls(
-            np.vstack([part.features for part in parts]),
-            np.concatenate([part.is_missing for part in parts]),
-            np.concatenate([part.weights for part in parts]),
-        )
 
 
 def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Examples:
@@ -60,11 +53,10 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
         weights[np.searchsorted(keys, drawn)] = stands_for
         return weights
 
-    def shown_as(block: Block, roles: np.ndarray, weights: np.ndarray) -> Examples:
+    def shown_as(block: Block, weights: np.ndarray) -> Examples:
         # The only strangers at hand are those who got mail later, so they would look likely.
         kept = np.flatnonzero(weights * ~ranker.is_stranger(votes, people))
-        by_groups = groups.chance(roles[rows[kept]], people[kept])
-        features = ranker.features(block, rows[kept], people[kept], votes[kept], by_groups)
+        features = ranker.features(block, rows[kept], people[kept], votes[kept])
         return Examples(features, is_missing[kept], weights[kept])
 
     # A person's stratum is the newest window that holds them.
@@ -73,15 +65,13 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
     live_weights = np.where(is_in[:, LIVE], weights_in(*live), frozen_weights)
     frozen_weights[is_missing] = live_weights[is_missing] = 1
 
-    roles = groups.weights(groups.as_known(block))
-    with_live = shown_as(block, roles, live_weights)
+    with_live = shown_as(block, live_weights)
     votes[:, LIVE] = 0
-    frozen = shown_as(block, roles, frozen_weights)
+    frozen = shown_as(block, frozen_weights)
     votes[:, STORED] = 0
     is_chosen = rng.random(len(block)) < _NEW_SENDERS
     from_newcomer = replace(block, senders=np.full_like(block.senders, groups.unknown))
-    new_roles = groups.weights(groups.as_known(from_newcomer))
-    as_new = shown_as(from_newcomer, new_roles, frozen_weights * is_chosen[rows])
+    as_new = shown_as(from_newcomer, frozen_weights * is_chosen[rows])
     return Examples.join([with_live, frozen, as_new])
 
 
@@ -91,7 +81,7 @@ def history_gain(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> 
     hidden = block.starts[:-1] + rng.integers(block.sizes)
     targets = block.recipients[hidden]
     short = Block.from_sizes(block.senders, block.sizes - 1, np.delete(block.recipients, hidden))
-    by_groups = groups.chance(groups.weights(groups.as_known(short)), targets).astype(float)
+    by_groups = groups.chance(short, np.arange(len(short)), targets).astype(float)
     # For each window, the target's share of the votes; an empty one leaves it to the groups.
     shares = np.tile(by_groups, (2, 1))
     both = ranker.windows(Drafts(short, messages.live, messages.known))
