@@ -5,7 +5,7 @@ import pytest
 
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.clean.addresses import clean_address
-from tmmsb_spark.logs.clean.pseudonyms import batch_with_pseudonyms
+from tmmsb_spark.logs.log import batch_with_pseudonyms
 from tmmsb_spark.pseudonyms import PseudonymKey, check_key, key_id_of, read_key
 
 SECRET = "correct horse battery staple"

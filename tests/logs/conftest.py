@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 from pyspark.sql import functions as F
 
-from tmmsb_spark.logs.account.checks import add_notes, check
+from tmmsb_spark.logs.account.tally import add_notes, check
 from tmmsb_spark.logs.detect import inventory
 from tmmsb_spark.logs.detect.sniffing import sniff
 from tmmsb_spark.logs.files import sources, streams

@@ -9,8 +9,7 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.logs.account.checks import add_notes
-from tmmsb_spark.logs.account.tally import Tally
+from tmmsb_spark.logs.account.tally import Tally, add_notes
 from tmmsb_spark.logs.clean.events import Events
 from tmmsb_spark.logs.detect.inventory import take_inventory
 from tmmsb_spark.logs.options import ReadOptions

@@ -11,13 +11,21 @@ from pyspark.sql import DataFrame, SparkSession
 
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, input_error_in
-from tmmsb_spark.logs.account.checks import add_notes, check
-from tmmsb_spark.logs.clean.pseudonyms import with_pseudonyms
+from tmmsb_spark.logs.account.tally import add_notes, check
 from tmmsb_spark.logs.detect.inventory import take_inventory
 from tmmsb_spark.logs.detect.old_models import match_spelling
-from tmmsb_spark.logs.log import Log
+from tmmsb_spark.logs.log import (
+    Log,
+    direct,
+    frame,
+    in_batches,
+    labels,
+    named,
+    sent_out,
+    trimmed,
+    with_pseudonyms,
+)
 from tmmsb_spark.logs.options import ReadOptions
-from tmmsb_spark.logs.read import handover
 from tmmsb_spark.logs.read.cluster import Cluster
 from tmmsb_spark.logs.read.pipeline import Pipeline
 from tmmsb_spark.pseudonyms import PseudonymKey, errors_redacted, read_key
@@ -102,27 +110,27 @@ def open_log(
 
 
 def _read(spark: SparkSession, pipeline: Pipeline, cache: bool, for_fit: bool) -> Log:
-    found, named = pipeline.found, None
+    found, packed = pipeline.found, None
     if found.is_small:
-        reading = pipeline.read(keep=handover.trimmed)
-        batches = [some for own in reading.kept.collect() for some in handover.in_batches(own)]
-        messages = handover.sent_out(spark, batches)
+        reading = pipeline.read(keep=trimmed)
+        batches = [some for own in reading.kept.collect() for some in in_batches(own)]
+        messages = sent_out(spark, batches)
         if for_fit:
-            blocks = handover.sent_out(spark, list(map(handover.named, batches)))
-            named = pipeline.resources.enter_context(blocks.persisted())
+            blocks = sent_out(spark, list(map(named, batches)))
+            packed = pipeline.resources.enter_context(blocks.persisted())
     else:
         pipeline.runner = Cluster(spark, found)
-        reading = pipeline.read(handover.named if for_fit else handover.trimmed if cache else None)
+        reading = pipeline.read(named if for_fit else trimmed if cache else None)
         messages = reading.kept if cache and not for_fit else reading.messages
-        named = reading.kept if for_fit else None
+        packed = reading.kept if for_fit else None
     counts = reading.tally.counted
     is_forum = any("forum" in group.layout.columns for group in found.groups)
     return Log(
-        lambda: handover.frame(messages, counts),
+        lambda: frame(messages, counts),
         reading.tally,
-        labels=handover.labels(messages) if is_forum else None,
-        direct=None if counts.nameless or counts.joined else handover.direct(messages),
-        named=named,
+        labels=labels(messages) if is_forum else None,
+        direct=None if counts.nameless or counts.joined else direct(messages),
+        named=packed,
     )
 
 

@@ -1,6 +1,6 @@
 from pyspark.sql import functions as F
 
-from tmmsb_spark.logs.clean.time_column import with_settled_timestamp
+from tmmsb_spark.logs.clean.cleaning import with_settled_timestamp
 
 
 def times(spark, values, kind):

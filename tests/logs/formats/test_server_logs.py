@@ -10,8 +10,7 @@ from tmmsb_spark.logs.detect.inventory import take_inventory
 from tmmsb_spark.logs.files import sources
 from tmmsb_spark.logs.formats import SERVERS
 from tmmsb_spark.logs.formats.common import rotation, syslog
-from tmmsb_spark.logs.formats.common.base import QueueEvent
-from tmmsb_spark.logs.formats.common.layout import Rotation
+from tmmsb_spark.logs.formats.common.base import QueueEvent, Rotation
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.read.pipeline import Pipeline
 

@@ -9,8 +9,8 @@ from operator import or_
 from pyspark.sql import DataFrame
 
 from tmmsb_spark.logs import formats
+from tmmsb_spark.logs.formats.common.base import Layout, Sniffed
 from tmmsb_spark.logs.formats.common.column_names import MANY_RECIPIENTS, key_of
-from tmmsb_spark.logs.formats.common.layout import Layout, Sniffed
 from tmmsb_spark.logs.records import DATE_ORDER, Seen
 
 

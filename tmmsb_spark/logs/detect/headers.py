@@ -14,9 +14,8 @@ from tmmsb_spark.logs.files import delimited, streams
 from tmmsb_spark.logs.files.archives import HeldMember
 from tmmsb_spark.logs.files.delimited import LOAD_FILE, WHITE_SPACE, Dialect
 from tmmsb_spark.logs.formats.common import column_names
-from tmmsb_spark.logs.formats.common.base import Head
+from tmmsb_spark.logs.formats.common.base import Head, Sniffed
 from tmmsb_spark.logs.formats.common.columns import Column, Kind, kind_of
-from tmmsb_spark.logs.formats.common.layout import Sniffed
 from tmmsb_spark.logs.formats.table import slot_of
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import LogRow, NotALog, Seen

@@ -17,8 +17,7 @@ from tmmsb_spark.logs.files import sources
 from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.formats import table
 from tmmsb_spark.logs.formats.common import rotation
-from tmmsb_spark.logs.formats.common.base import FileFormat
-from tmmsb_spark.logs.formats.common.layout import Sniffed
+from tmmsb_spark.logs.formats.common.base import FileFormat, Sniffed
 from tmmsb_spark.logs.options import ReadOptions, check_choice
 from tmmsb_spark.logs.records import NotALog
 

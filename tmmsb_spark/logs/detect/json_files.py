@@ -14,9 +14,8 @@ from tmmsb_spark.logs.detect.tables import SAMPLE_ROWS, columns_of, recognise, u
 from tmmsb_spark.logs.files import json_objects
 from tmmsb_spark.logs.files.json_objects import Path
 from tmmsb_spark.logs.formats import rows, table
-from tmmsb_spark.logs.formats.common.base import Head, TableFormat
+from tmmsb_spark.logs.formats.common.base import Head, Sniffed, TableFormat
 from tmmsb_spark.logs.formats.common.column_names import key_of
-from tmmsb_spark.logs.formats.common.layout import Sniffed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import NotALog, Seen
 

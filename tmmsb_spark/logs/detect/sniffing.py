@@ -10,8 +10,7 @@ from tmmsb_spark.logs.detect.tables import SAMPLE_ROWS, examined, sniff_parquet
 from tmmsb_spark.logs.files import archives, streams
 from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.formats.common import syslog
-from tmmsb_spark.logs.formats.common.base import Head
-from tmmsb_spark.logs.formats.common.layout import Sniffed
+from tmmsb_spark.logs.formats.common.base import Head, Sniffed
 from tmmsb_spark.logs.formats.rows import boundary, text_rows
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import MAX_HEADER, MAX_LINE, NotALog

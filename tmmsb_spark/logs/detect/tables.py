@@ -20,9 +20,9 @@ from tmmsb_spark.logs.files.json_objects import Path
 from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.formats import table
 from tmmsb_spark.logs.formats.common import column_names
+from tmmsb_spark.logs.formats.common.base import Layout, Sniffed
 from tmmsb_spark.logs.formats.common.column_names import key_of, missing_columns
 from tmmsb_spark.logs.formats.common.columns import Column, Kind
-from tmmsb_spark.logs.formats.common.layout import Layout, Sniffed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import NOTHING, WORDS_FOR_NOTHING, NotALog, Seen
 

@@ -10,9 +10,8 @@ from tmmsb_spark.identities import NUMERIC_ID
 from tmmsb_spark.logs.clean.written_times import ISO, NUMBER
 from tmmsb_spark.logs.files import delimited
 from tmmsb_spark.logs.files.delimited import WHITE_SPACE
-from tmmsb_spark.logs.formats.common.base import FileFormat, Head
+from tmmsb_spark.logs.formats.common.base import FileFormat, Head, Layout, Sniffed
 from tmmsb_spark.logs.formats.common.columns import Kind, kind_of
-from tmmsb_spark.logs.formats.common.layout import Layout, Sniffed
 from tmmsb_spark.logs.formats.table import COUNT, slot_of
 from tmmsb_spark.logs.options import ReadOptions
 

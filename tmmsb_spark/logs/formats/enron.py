@@ -8,8 +8,7 @@ from typing import TextIO
 
 from tmmsb_spark.logs.files import delimited, streams
 from tmmsb_spark.logs.formats.common import mail_headers, stored_mail
-from tmmsb_spark.logs.formats.common.base import FileFormat, Head
-from tmmsb_spark.logs.formats.common.layout import Layout, Sniffed
+from tmmsb_spark.logs.formats.common.base import FileFormat, Head, Layout, Sniffed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import LogRow
 

@@ -6,8 +6,7 @@ from typing import TextIO
 
 from tmmsb_spark.logs.files.streams import Line, lines
 from tmmsb_spark.logs.formats.common import drafts, stored_mail
-from tmmsb_spark.logs.formats.common.base import FileFormat, Head
-from tmmsb_spark.logs.formats.common.layout import Layout, Sniffed
+from tmmsb_spark.logs.formats.common.base import FileFormat, Head, Layout, Sniffed
 from tmmsb_spark.logs.formats.common.mail_headers import Headers, read_headers
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import LogRow, NotALog

@@ -7,8 +7,7 @@ from typing import TextIO
 
 from tmmsb_spark.logs.formats import mbox
 from tmmsb_spark.logs.formats.common import stored_mail
-from tmmsb_spark.logs.formats.common.base import FileFormat, Head
-from tmmsb_spark.logs.formats.common.layout import Layout, Sniffed
+from tmmsb_spark.logs.formats.common.base import FileFormat, Head, Layout, Sniffed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import LogRow
 

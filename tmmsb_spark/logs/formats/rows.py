@@ -10,9 +10,8 @@ from tmmsb_spark.logs.clean.values import cell_text
 from tmmsb_spark.logs.files import delimited, json_objects, streams
 from tmmsb_spark.logs.files.json_objects import Item, Path
 from tmmsb_spark.logs.formats.common import syslog
-from tmmsb_spark.logs.formats.common.base import FileFormat, TableFormat
+from tmmsb_spark.logs.formats.common.base import FileFormat, Layout, Sniffed, TableFormat
 from tmmsb_spark.logs.formats.common.column_names import ColumnNames, key_of
-from tmmsb_spark.logs.formats.common.layout import Layout, Sniffed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import LogRow
 

@@ -21,7 +21,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.clean.cleaning import column
 from tmmsb_spark.logs.detect.inventory import Inventory
 from tmmsb_spark.logs.files import sources
-from tmmsb_spark.logs.formats.common.layout import Layout
+from tmmsb_spark.logs.formats.common.base import Layout
 from tmmsb_spark.logs.formats.rows import LINE_END, boundary
 from tmmsb_spark.logs.read.pieces import Piece
 from tmmsb_spark.storage.files import literal

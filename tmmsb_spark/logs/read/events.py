@@ -30,8 +30,7 @@ from tmmsb_spark.logs.clean.values import as_text
 from tmmsb_spark.logs.detect.groups import joins_on_time
 from tmmsb_spark.logs.files.delimited import OPEN_QUOTE
 from tmmsb_spark.logs.formats.common import column_names
-from tmmsb_spark.logs.formats.common.base import Format, Take, Where
-from tmmsb_spark.logs.formats.common.layout import Layout
+from tmmsb_spark.logs.formats.common.base import Format, Layout, Take, Where
 from tmmsb_spark.logs.options import ReadOptions, zone_named
 from tmmsb_spark.logs.records import (
     DROPS,

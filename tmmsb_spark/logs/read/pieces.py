@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from tmmsb_spark.logs.files import delimited, parquet, streams
 from tmmsb_spark.logs.formats import rows as format_rows
-from tmmsb_spark.logs.formats.common.layout import Sniffed
+from tmmsb_spark.logs.formats.common.base import Sniffed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import PLACE, LogRow
 

@@ -4,12 +4,13 @@ A ``Driver`` takes these steps in this process, and a ``Cluster`` on the executo
 the files say what to expect. If later rows show more, the log is read again.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import chain, groupby
 from math import ceil
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,16 +26,55 @@ from tmmsb_spark.logs.clean.events import Events
 from tmmsb_spark.logs.clean.merging import merged
 from tmmsb_spark.logs.detect.groups import FileGroup, joins_on_time
 from tmmsb_spark.logs.detect.inventory import Inventory
-from tmmsb_spark.logs.formats.common.layout import Layout
+from tmmsb_spark.logs.formats.common.base import Layout
 from tmmsb_spark.logs.options import ReadOptions, zone_named
 from tmmsb_spark.logs.read import queues
-from tmmsb_spark.logs.read.driver import Driver
 from tmmsb_spark.logs.read.events import events_of
 from tmmsb_spark.logs.read.pieces import Piece, batches, first_rows, read_piece
 from tmmsb_spark.logs.records import NOTHING, Seen, day_first
 
 _COUNTS, _KEYS, _KEPT = range(3)  # what a pass leaves
 _LARGEST_UNSHUFFLED = 256 << 20  # Spark 3.5 hands Python a partition whole, up to 2 GiB
+
+
+@dataclass(frozen=True)
+class Held:
+    """The methods of ``Parts`` that reading uses, for values in a list."""
+
+    values: list[tuple[int, Any]]
+
+    def collect(self) -> list[Any]:
+        return [value for _, value in self.values]
+
+    def numbered(self, work: Callable[[Iterator], Iterable[tuple[int, Any]]]) -> "Held":
+        return Held(list(work(iter(self.collect()))))
+
+    def map(self, work: Callable[[Iterator], Iterable]) -> "Held":
+        return self.numbered(lambda values: enumerate(work(values)))
+
+    def shuffle(self, work: Callable[[Iterator], Iterable[tuple[int, Any]]], _: int) -> "Held":
+        return self.numbered(work)
+
+    def only(self, number: int) -> "Held":
+        return Held([item for item in self.values if item[0] == number])
+
+    def union(self, other: "Held") -> "Held":
+        return Held(self.values + other.values)
+
+    def persisted(self) -> nullcontext["Held"]:
+        return nullcontext(self)
+
+
+class Driver:
+    """Does for one process what ``Cluster`` does for many."""
+
+    buckets = 1
+
+    def share(self, value: Any) -> Any:
+        return SimpleNamespace(value=value)
+
+    def read(self, files: Sequence[Piece], work: Callable[[Iterable[Piece]], Iterator]) -> Any:
+        return Held(list(enumerate(work(files))))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime, timedelta
 from itertools import pairwise
 
 from tmmsb_spark.logs.files.sources import Source
-from tmmsb_spark.logs.formats.common.layout import Rotation
+from tmmsb_spark.logs.formats.common.base import Rotation
 
 # A time without a year is written "--MM-DDThh:mm:ss", as ISO 8601 has it.
 NO_YEAR = "--"

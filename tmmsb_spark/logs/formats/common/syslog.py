@@ -13,12 +13,14 @@ from tmmsb_spark.logs.formats.common import rotation
 from tmmsb_spark.logs.formats.common.base import (
     Format,
     Head,
+    Layout,
     MailServer,
     QueueEvent,
+    Rotation,
     ServerLine,
+    Sniffed,
     Where,
 )
-from tmmsb_spark.logs.formats.common.layout import Layout, Rotation, Sniffed
 from tmmsb_spark.logs.records import TOO_LONG, LogRow, bad
 
 SLOTS = ("time", "file_rank", *QueueEvent._fields)
