@@ -1,15 +1,15 @@
 from types import SimpleNamespace
 
 import pytest
+from pyspark.sql import Row
 from pyspark.sql import functions as F
 
-from tmmsb_spark.logs.account.tally import add_notes, check
 from tmmsb_spark.logs.detect import inventory
 from tmmsb_spark.logs.detect.sniffing import sniff
 from tmmsb_spark.logs.files import sources, streams
 from tmmsb_spark.logs.formats.rows import text_rows
 from tmmsb_spark.logs.options import ReadOptions
-from tmmsb_spark.logs.preview import messages_of, read_preview
+from tmmsb_spark.logs.preview import Preview, read_preview
 from tmmsb_spark.logs.read import cluster
 from tmmsb_spark.logs.read.pipeline import Pipeline
 from tmmsb_spark.logs.reading import open_log
@@ -62,10 +62,9 @@ def read():
     def read_log(paths, drafts=False, uses_time=False, **given):
         names, options = names_of(paths), ReadOptions(**given)
         found = inventory.take_inventory(None, names, options)
-        reading = Pipeline(found, options, drafts=drafts).read(keep=messages_of)
-        check(names, reading.tally, options, uses_time)
-        add_notes(reading.tally, options)
-        return outcome([m for some in reading.kept.collect() for m in some], reading.tally)
+        tally, messages = Preview.of(Pipeline(found, options, drafts=drafts))
+        tally.check(names, uses_time)
+        return outcome([Row(**message) for message in messages], tally)
 
     return read_log
 
@@ -74,7 +73,7 @@ def read():
 def preview():
     def read_log(paths, **options):
         found = read_preview(None, names_of(paths), ReadOptions(**options))
-        return outcome(found.messages, found.tally)
+        return outcome([Row(**message) for message in found.messages], found.tally)
 
     return read_log
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
-from tmmsb_spark.cli.options import number, whole_number
+from tmmsb_spark.cli.options import add_count, number, whole_number
 from tmmsb_spark.logs.clean.aliases import read_aliases
 from tmmsb_spark.logs.files.sources import check_exists
 from tmmsb_spark.logs.formats import FLAGS
@@ -48,31 +48,40 @@ def add_input_arguments(parser: argparse.ArgumentParser, required: bool = True) 
         metavar="SHARE",
         help=f"stop if more of the lines are unreadable (default: {DEFAULT_BAD_SHARE})",
     )
-    add = parser.add_argument_group("filters (none by default)").add_argument
+    filters = parser.add_argument_group("filters (none by default)")
+    add = filters.add_argument
     add("--since", metavar="DATE", help="keep messages from this date or time on")
     add("--until", metavar="DATE", help="keep messages before this date or time")
     add("--aliases", metavar="CSV", help="merge addresses, given as lines of alias,person")
     add("--join-plus-tags", action="store_true", help="read ana+tag@ as ana@")
     add("--domain", action="append", help="keep only people in these domains and below them")
     add("--exclude", metavar="PATTERN", action="append", help="leave out matches of 'noreply@*'")
-    for flag, effect in {
-        "--max-recipients": "drop messages with over N recipients",
-        "--min-activity": "leave out people who sent and received under N messages in all",
-        "--min-sent": "leave out people who sent under N messages",
-    }.items():
-        add(flag, type=whole_number(1), metavar="N", help=effect)
-    add_key_argument(parser)
+    add_count(filters, "--max-recipients", "drop messages with over N recipients")
+    add_count(
+        filters, "--min-activity", "leave out people who sent and received under N messages in all"
+    )
+    add_count(filters, "--min-sent", "leave out people who sent under N messages")
+    parser.add_argument(
+        "--pseudonym-key",
+        metavar="FILE",
+        help="replace addresses and message ids by hashes keyed with the secret in this file",
+    )
 
 
 def check_input(args: argparse.Namespace) -> None:
     """Everything that can be checked before Spark starts."""
     options = read_options(args)
-    with errors_redacted(read_key(options.pseudonym_key)):
+    key = read_key(options.pseudonym_key)
+    with errors_redacted(key):
         for name in args.input:
             check_exists(name)
         if options.aliases is not None:
             read_aliases(options.aliases)
-    check_model_key(args)
+    if (path := _model(args)) is not None:
+        # No key is needed for input that ``ingest`` wrote with the model's key.
+        model, recent = read_model(path), getattr(args, "recent", None) or []
+        given = key.id if key else _ingested_key_id([*args.input, *recent])
+        check_key_id(model.folder, key_id_of(model.people), given)
 
 
 @contextmanager
@@ -95,12 +104,8 @@ def open_packed(
     from tmmsb_spark.logs.reading import open_log
 
     options, model = read_options(args), _model(args)
-    with (
-        open_log(
-            spark, args.input, options, uses_time=uses_time, for_fit=True, model=model
-        ) as source,
-        pack(source.named or source.messages, args.partitions) as log,
-    ):
+    opened = open_log(spark, args.input, options, uses_time=uses_time, for_fit=True, model=model)
+    with opened as source, pack(source.named or source.messages, args.partitions) as log:
         yield source, log
 
 
@@ -111,29 +116,6 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
 
 def _model(args: argparse.Namespace) -> str | None:
     return getattr(args, "model", None) or getattr(args, "warm_start", None)
-
-
-def add_key_argument(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--pseudonym-key",
-        metavar="FILE",
-        help="replace addresses and message ids by hashes keyed with the secret in this file",
-    )
-
-
-def check_model_key(args: argparse.Namespace) -> None:
-    """Refuse a ``--model`` or ``--warm-start`` whose people are named otherwise than the input's.
-
-    No key is needed for input that ``ingest`` wrote with the model's key.
-    """
-    key = read_key(args.pseudonym_key)
-    path = getattr(args, "model", None) or getattr(args, "warm_start", None)
-    if path is None:
-        return
-    model = read_model(path)
-    recent = getattr(args, "recent", None) or []
-    given = key.id if key else _ingested_key_id([*args.input, *recent])
-    check_key_id(model.folder, key_id_of(model.people), given)
 
 
 def _ingested_key_id(inputs: list[str]) -> str | None:

@@ -1,13 +1,14 @@
 """``ingest --preview``: how an input would be read, in words."""
 
 from collections import Counter
+from typing import Any
 
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.logs.account.plausibility import Doubts, MessageCounts, doubts, ids_like_times
 from tmmsb_spark.logs.account.tally import many
 from tmmsb_spark.logs.detect.groups import FileGroup
 from tmmsb_spark.logs.options import ReadOptions
-from tmmsb_spark.logs.preview import Message, Preview
+from tmmsb_spark.logs.preview import Preview
 from tmmsb_spark.pseudonyms import PseudonymKey, read_key
 
 _MESSAGES_SHOWN, _RECIPIENTS_SHOWN, _LAYOUTS_SHOWN = 10, 4, 10
@@ -42,12 +43,12 @@ def _layout(group: FileGroup) -> str:
     return "\n".join(lines)
 
 
-def _row(message: Message, key: PseudonymKey | None) -> list[str]:
-    people = [message.sender, *message.recipients[:_RECIPIENTS_SHOWN]]
+def _row(message: dict[str, Any], key: PseudonymKey | None) -> list[str]:
+    people = [message["sender"], *message["recipients"][:_RECIPIENTS_SHOWN]]
     sender, *recipients = map(key.person, people) if key else people
-    if rest := len(message.recipients) - len(recipients):
+    if rest := len(message["recipients"]) - len(recipients):
         recipients.append(f"and {rest:,} more")
-    time = f"{message.time:%Y-%m-%d %H:%M:%S}" if message.time else "unknown"
+    time = f"{message['timestamp']:%Y-%m-%d %H:%M:%S}" if message["timestamp"] else "unknown"
     return [time, sender, "; ".join(recipients)]
 
 
@@ -58,7 +59,7 @@ def _remarks(preview: Preview) -> list[str]:
 
 
 def _doubts(preview: Preview, key: PseudonymKey | None) -> Doubts:
-    activity = MessageCounts.of((m.sender, m.recipients) for m in preview.messages)
+    activity = MessageCounts.of((m["sender"], m["recipients"]) for m in preview.messages)
     if not preview.is_whole:  # in the first rows of any log, most people appear once
         return Doubts(ids_like_times(activity), [])
     found = doubts(activity)

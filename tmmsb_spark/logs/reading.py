@@ -4,31 +4,23 @@ import logging
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.sharing import parallelism, share
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, input_error_in
-from tmmsb_spark.logs.account.tally import add_notes, check
 from tmmsb_spark.logs.detect.inventory import take_inventory
 from tmmsb_spark.logs.detect.old_models import match_spelling
-from tmmsb_spark.logs.log import (
-    Log,
-    direct,
-    frame,
-    in_batches,
-    labels,
-    named,
-    sent_out,
-    trimmed,
-    with_pseudonyms,
-)
+from tmmsb_spark.logs.log import Log, named_batch, trimmed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.read.cluster import Cluster
 from tmmsb_spark.logs.read.pipeline import Pipeline
-from tmmsb_spark.pseudonyms import PseudonymKey, errors_redacted, read_key
+from tmmsb_spark.pseudonyms import errors_redacted, read_key
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -104,36 +96,31 @@ def open_log(
                 if fault := input_error_in(error):
                     raise fault from None
                 raise
-            check(names, log.tally, options, uses_time)
-            add_notes(log.tally, options)
-            yield log if key is None else _pseudonymous(log, key)
+            log.tally.check(names, uses_time)
+            yield replace(log, key=key)
 
 
 def _read(spark: SparkSession, pipeline: Pipeline, cache: bool, for_fit: bool) -> Log:
-    found, packed = pipeline.found, None
-    if found.is_small:
-        reading = pipeline.read(keep=trimmed)
-        batches = [some for own in reading.kept.collect() for some in in_batches(own)]
-        messages = sent_out(spark, batches)
-        if for_fit:
-            blocks = sent_out(spark, list(map(named, batches)))
-            packed = pipeline.resources.enter_context(blocks.persisted())
-    else:
-        pipeline.runner = Cluster(spark, found)
-        reading = pipeline.read(named if for_fit else trimmed if cache else None)
-        messages = reading.kept if cache and not for_fit else reading.messages
-        packed = reading.kept if for_fit else None
-    counts = reading.tally.counted
-    is_forum = any("forum" in group.layout.columns for group in found.groups)
-    return Log(
-        lambda: frame(messages, counts),
-        reading.tally,
-        labels=labels(messages) if is_forum else None,
-        direct=None if counts.nameless or counts.joined else direct(messages),
-        named=packed,
-    )
+    if pipeline.found.is_small:
+        tally, _, kept = pipeline.read(keep=trimmed)
+        batches = [some.compact() for own in kept.collect() for some in own.slices()]
+        if not for_fit:
+            return Log(_sent_out(spark, batches), tally)
+        blocks = _sent_out(spark, list(map(named_batch, batches))).persisted()
+        return Log(_sent_out(spark, batches), tally, pipeline.resources.enter_context(blocks))
+    pipeline.runner = Cluster(spark, pipeline.found)
+    if for_fit:
+        tally, messages, blocks = pipeline.read(keep=named_batch)
+        return Log(messages, tally, blocks)
+    tally, messages, kept = pipeline.read(keep=trimmed if cache else None)
+    return Log(kept if cache else messages, tally)
 
 
-def _pseudonymous(log: Log, key: PseudonymKey) -> Log:
-    labels = None if log.labels is None else with_pseudonyms(log.labels, key)
-    return Log(lambda: with_pseudonyms(log.messages, key), log.tally, labels, key=key, unmasked=log)
+def _sent_out(spark: SparkSession, values: list) -> Parts:
+    """What the driver has read, for the executors."""
+    shared, tasks = share(spark, values), max(1, min(len(values), parallelism(spark)))
+
+    def take(batches: Iterator[pa.RecordBatch]) -> Iterator:
+        return (shared.value[at] for batch in batches for at in batch.column(0).to_pylist())
+
+    return Parts.of(spark.range(len(values), numPartitions=tasks), take)

@@ -1,7 +1,6 @@
 """Account for every row of a log, and put the result in words. No Spark."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,6 @@ from tmmsb_spark.logs.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, ReadOptio
 from tmmsb_spark.logs.records import (
     BAD_LINE,
     JOINED,
-    NOTHING,
     PLACE,
     REASONS,
     REWRITINGS,
@@ -29,9 +27,11 @@ from tmmsb_spark.logs.records import (
 
 EXAMPLES = 3
 _LISTED_FILES = 100
+_DID, _WOULD_DO = ("Dropped", "Kept", "Skipped"), ("Would drop", "Found", "Would skip")
+_ORDER_ADVICE = "Pass --date-order day-first or --date-order month-first."
 _SEARCHED = 1 << 30  # for a line's number, the driver reads no further into a file than this
 
-Place = tuple[int, int, int]
+Place = list[int]  # as in PLACE
 
 
 @dataclass
@@ -42,10 +42,9 @@ class Counts:
     dropped: Counter[str] = field(default_factory=Counter)  # a bad line's reason has its cause
     rewritten: Counter[str] = field(default_factory=Counter)  # ids on kept messages, by kind
     places: dict[str, list[Place]] = field(default_factory=dict)  # the first, for each of dropped
-    seen: dict[int, Seen] = field(default_factory=dict)
+    seen: frozenset[tuple[int, Seen]] = frozenset()
 
-    @classmethod
-    def of(cls, messages: Events) -> "Counts":
+    def count(self, messages: Events) -> None:
         rows, is_kept, is_named = messages["rows"], messages["drop"] == 0, messages["key"] != 0
         is_joined = flags(pc.starts_with(messages.column("id"), JOINED))
         totals = {
@@ -58,40 +57,22 @@ class Counts:
             "nameless": is_kept & ~is_named,
             "joined": is_kept & is_joined,
         }
-        counts = cls(
-            Counter({name: int(n.sum()) for name, n in totals.items()}), seen=messages.seen
-        )
+        self.seen |= messages.seen
+        self.totals.update({name: int(values.sum()) for name, values in totals.items()})
         own, kinds = messages.pairs("rewritten")
         by_kind = np.bincount(kinds[is_kept[own]], minlength=len(REWRITINGS)).tolist()
-        counts.rewritten.update(dict(zip(REWRITINGS, by_kind, strict=True)))
-        counts._add_drops(messages.where(~is_kept & (rows > 0)))
-        return counts
+        self.rewritten.update(dict(zip(REWRITINGS, by_kind, strict=True)))
+        self._count_drops(messages.where(~is_kept & (rows > 0)))
 
-    def __add__(self, other: "Counts") -> "Counts":
-        places = {
-            why: sorted(self.places.get(why, []) + other.places.get(why, []))[:EXAMPLES]
-            for why in self.places | other.places
-        }
-        seen = {
-            group: self.seen.get(group, NOTHING) | other.seen.get(group, NOTHING)
-            for group in self.seen | other.seen
-        }
-        totals, dropped = self.totals + other.totals, self.dropped + other.dropped
-        return Counts(totals, dropped, self.rewritten + other.rewritten, places, seen)
+    def add(self, other: "Counts") -> None:
+        self.totals += other.totals
+        self.dropped += other.dropped
+        self.rewritten += other.rewritten
+        self.seen |= other.seen
+        for why, places in other.places.items():
+            self._note(why, places)
 
-    @property
-    def named(self) -> int:
-        return self.totals["named"]
-
-    @property
-    def nameless(self) -> int:
-        return self.totals["nameless"]
-
-    @property
-    def joined(self) -> int:
-        return self.totals["joined"]
-
-    def _add_drops(self, dropped: Events) -> None:
+    def _count_drops(self, dropped: Events) -> None:
         """A row that is no part of a message counts as its rows, and a message as one."""
         causes, texts = coded(dropped.column("cause"))
         kinds = np.where(causes < 0, dropped["drop"] - 1, len(REASONS) + causes)
@@ -101,28 +82,31 @@ class Counts:
         for kind in np.unique(kinds):
             own, why = places[kinds == kind], names[kind]
             self.dropped[why] += int(weights[kinds == kind].sum())
-            first = own[np.lexsort(own.T[::-1])[:EXAMPLES]].tolist()
-            self.places[why] = [*self.places.get(why, []), *map(tuple, first)]
+            self._note(why, own[np.lexsort(own.T[::-1])[:EXAMPLES]].tolist())
+
+    def _note(self, why: str, places: list[Place]) -> None:
+        self.places[why] = sorted(self.places.get(why, []) + places)[:EXAMPLES]
 
 
-@dataclass
-class Tally:
+@dataclass(kw_only=True)
+class Tally(Counts):
+    """The counts of a whole log."""
+
     inventory: Inventory
-    counted: Counts
-    notes: list[str] = field(default_factory=list)
+    options: ReadOptions
 
     @property
     def rows(self) -> int:
-        return self.counted.totals["rows"]
+        return self.totals["rows"]
 
     @property
     def kept(self) -> int:
-        return self.counted.totals["kept"]
+        return self.totals["kept"]
 
     @property
     def by_reason(self) -> dict[str, int]:
         totals: Counter[str] = Counter()
-        for reason, count in self.counted.dropped.items():
+        for reason, count in self.dropped.items():
             totals[reason.partition(":")[0]] += count
         return {reason: totals[reason] for reason in REASONS if totals[reason]}
 
@@ -130,26 +114,65 @@ class Tally:
     def examples(self) -> dict[str, list[dict[str, str]]]:
         files = self.inventory.files
         examples: dict[str, list[dict[str, str]]] = defaultdict(list)
-        for status, _ in self.counted.dropped.most_common():
+        for status, _ in self.dropped.most_common():
             reason, _, cause = status.partition(":")
-            for number, start, line in self.counted.places[status]:
+            for number, start, line in self.places[status]:
                 if len(examples[reason]) < EXAMPLES:
                     file = files[number]
                     example = {"file": file.source.name, "place": _place(file, start, line)}
                     examples[reason].append(example | ({"cause": cause} if cause else {}))
         return {reason: examples[reason] for reason in self.by_reason}
 
+    @property
+    def is_order_open(self) -> bool:
+        """Whether day and month could be swapped in the dates."""
+        groups = self.inventory.groups
+        return not self.options.date_order and any(is_order_open(group.seen) for group in groups)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = list(dict.fromkeys(note for file in self.inventory.files for note in file.notes))
+        if orphans := self.totals["orphans"]:
+            notes.append(f"Posts or comments with replies but not in the log: {orphans:,}.")
+        if self.is_order_open:
+            notes.append(
+                f"Day and month could be swapped; the month was read first. {_ORDER_ADVICE}"
+            )
+        return notes
+
+    def check(self, names: list[str], uses_time: bool) -> None:
+        """Refuse a log that may not be used."""
+        name = ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
+        bad, share = self.by_reason.get(BAD_LINE, 0), self.options.max_bad_share
+        few, share = (FEW_BAD_LINES, DEFAULT_BAD_SHARE) if share is None else (0, share)
+        if bad > max(few, share * self.rows) or (bad and bad == self.rows):
+            raise InputError(
+                f"{name}: {bad:,} of {self.rows:,} lines are unreadable, such as "
+                f"{self.example(BAD_LINE)}. Mend them, or raise --max-bad-share from {share:g}."
+            )
+        if (uses_time or any(self.options.span)) and self.is_order_open:
+            raise InputError(
+                f"{name}: day and month could be swapped in its dates. {_ORDER_ADVICE}"
+            )
+        if not self.kept:
+            drops = "; ".join(f"{REASONS[why]}: {n:,}" for why, n in self.by_reason.items())
+            raise NoMessages(
+                f"{name}: no usable message in {self.rows:,} rows{f' ({drops})' * bool(drops)}. "
+                "Check the input, the filters, --sender-col and --recipients-col.",
+                self.by_reason,
+            )
+
     def counts(self) -> dict[str, Any]:
-        skipped, counted = self.inventory.skipped, self.counted
+        skipped = self.inventory.skipped
         return {
             "rows_read": self.rows,
             "messages_kept": self.kept,
-            "rows_merged": self.rows - self.kept - counted.dropped.total(),
+            "rows_merged": self.rows - self.kept - self.dropped.total(),
             "dropped": self.by_reason,
             "examples": self.examples,
-            "messages_without_time": counted.totals["without_time"],
-            "recipients_removed": counted.totals["removed"],
-            "ids_rewritten": {k: counted.rewritten[k] for k in REWRITINGS if counted.rewritten[k]},
+            "messages_without_time": self.totals["without_time"],
+            "recipients_removed": self.totals["removed"],
+            "ids_rewritten": {k: self.rewritten[k] for k in REWRITINGS if self.rewritten[k]},
             "files_read": dict(Counter(file.format_name for file in self.inventory.files)),
             "columns": self.inventory.columns[:_LISTED_FILES],
             "files_skipped": len(skipped),
@@ -166,25 +189,22 @@ class Tally:
         for columns in counts["columns"][:EXAMPLES]:
             used = "; ".join(f"{slot}: {', '.join(names)}" for slot, names in columns.items())
             lines.append(f"Columns used ({used}).")
-        if counts["rows_merged"]:
-            lines.append(
-                f"Merged {many(counts['rows_merged'], 'further row')} of the same messages."
-            )
+        if merged := counts["rows_merged"]:
+            lines.append(f"Merged {many(merged, 'further row')} of the same messages.")
         return "\n".join([*lines, *self.remarks()])
 
     def remarks(self, is_preview: bool = False) -> list[str]:
         """Everything that was left out or assumed."""
-        verbs = (
-            ("Would drop", "Found", "Would skip") if is_preview else ("Dropped", "Kept", "Skipped")
-        )
-        (dropped, kept, skipped), counts = verbs, self.counts()
+        dropped, kept, skipped = _WOULD_DO if is_preview else _DID
+        counts = self.counts()
         lines = []
         for reason, count in self.by_reason.items():
             has_example = reason == BAD_LINE or not is_preview
             example = f" (such as {self.example(reason)})" if has_example else ""
             lines.append(f"{dropped} {count:,}: {REASONS[reason]}{example}.")
-        if counts["ids_rewritten"]:
-            lines.append(_rewritings(counts["ids_rewritten"]))
+        if rewritten := counts["ids_rewritten"]:
+            kinds = "; ".join(f"{REWRITINGS[kind]}: {n:,}" for kind, n in rewritten.items())
+            lines.append(f"Rewrote {many(self.rewritten.total(), 'id')} ({kinds}).")
         if removed := counts["recipients_removed"]:
             lines.append(f"The filters took {many(removed, 'recipient')} off kept messages.")
         if untimed := counts["messages_without_time"]:
@@ -205,11 +225,6 @@ def many(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _rewritings(counts: Mapping[str, int]) -> str:
-    kinds = "; ".join(f"{REWRITINGS[kind]}: {count:,}" for kind, count in counts.items())
-    return f"Rewrote {many(sum(counts.values()), 'id')} ({kinds})."
-
-
 def _place(file: Sniffed, start: int, line: int) -> str:
     """``line`` counts from the byte ``start``, at which a task began."""
     if file.layout.container in ("parquet", "spark-table"):
@@ -218,45 +233,6 @@ def _place(file: Sniffed, start: int, line: int) -> str:
         return f"after byte {start}"
     if start:
         with streams.open_bytes(file.source, 0, start) as stream:
-            line += sum(
-                chunk.count(b"\n") for chunk in iter(lambda: stream.read(streams.CHUNK), b"")
-            )
+            while chunk := stream.read(streams.CHUNK):
+                line += chunk.count(b"\n")
     return f"line {line}"
-
-
-_ORDER_ADVICE = "Pass --date-order day-first or --date-order month-first."
-
-
-def add_notes(tally: Tally, options: ReadOptions) -> None:
-    tally.notes += tally.inventory.notes
-    if orphans := tally.counted.totals["orphans"]:
-        tally.notes.append(f"Posts or comments with replies but not in the log: {orphans:,}.")
-    if _could_be_swapped(tally, options):
-        tally.notes.append(
-            f"Day and month could be swapped; the month was read first. {_ORDER_ADVICE}"
-        )
-
-
-def check(names: list[str], tally: Tally, options: ReadOptions, uses_time: bool) -> None:
-    name = ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
-    bad, share = tally.by_reason.get(BAD_LINE, 0), options.max_bad_share
-    few, share = (FEW_BAD_LINES, DEFAULT_BAD_SHARE) if share is None else (0, share)
-    if bad > max(few, share * tally.rows) or (bad and bad == tally.rows):
-        raise InputError(
-            f"{name}: {bad:,} of {tally.rows:,} lines are unreadable, such as "
-            f"{tally.example(BAD_LINE)}. Mend them, or raise --max-bad-share from {share:g}."
-        )
-    if (uses_time or any(options.span)) and _could_be_swapped(tally, options):
-        raise InputError(f"{name}: day and month could be swapped in its dates. {_ORDER_ADVICE}")
-    if not tally.kept:
-        drops = "; ".join(f"{REASONS[why]}: {n:,}" for why, n in tally.by_reason.items())
-        raise NoMessages(
-            f"{name}: no usable message in {tally.rows:,} rows{f' ({drops})' * bool(drops)}. "
-            "Check the input, the filters, --sender-col and --recipients-col.",
-            tally.by_reason,
-        )
-
-
-def _could_be_swapped(tally: Tally, options: ReadOptions) -> bool:
-    groups = tally.inventory.groups
-    return not options.date_order and any(is_order_open(group.seen) for group in groups)

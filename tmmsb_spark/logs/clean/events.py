@@ -13,8 +13,8 @@ People are positions in ``names``, and -1 is nobody. The columns are:
 - ``label``, in a forum; ``rows``, how many rows of the log it stands for; and its ``PLACE``.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tmmsb_spark.logs.clean.arrays import Pairs, coded, looked_up, texts_at
-from tmmsb_spark.logs.records import NOTHING, Seen
+from tmmsb_spark.logs.records import Seen
+
+_SLICE_ROWS = 50_000
 
 
 @dataclass(frozen=True)
 class Events:
     table: pa.Table
     names: pa.Array
-    seen: dict[int, Seen] = field(default_factory=dict)  # by group of files
+    seen: frozenset[tuple[int, Seen]] = frozenset()  # each finding with its group of files
 
     @classmethod
     def joined(cls, parts: Sequence["Events"]) -> "Events":
@@ -38,10 +40,8 @@ class Events:
         distinct = pc.unique(names).sort()
         codes = pc.index_in(names, distinct).to_numpy()
         own_codes = np.split(codes, np.cumsum([len(part.names) for part in parts])[:-1])
-        tables, seen = [], dict[int, Seen]()
-        for part, own in zip(parts, own_codes, strict=True):
-            tables.append(part._recoded(own, distinct).table)
-            seen |= {group: found | seen.get(group, NOTHING) for group, found in part.seen.items()}
+        tables = [p._recoded(own, distinct).table for p, own in zip(parts, own_codes, strict=True)]
+        seen = frozenset(finding for part in parts for finding in part.seen)
         return cls(pa.concat_tables(tables).combine_chunks(), distinct, seen)
 
     def __len__(self) -> int:
@@ -74,6 +74,13 @@ class Events:
 
     def where(self, is_wanted: np.ndarray) -> "Events":
         return self if is_wanted.all() else self.take(np.flatnonzero(is_wanted))
+
+    def kept(self) -> "Events":
+        return self.where(self["drop"] == 0)
+
+    def slices(self) -> Iterator["Events"]:
+        for start in range(0, len(self), _SLICE_ROWS):
+            yield replace(self, table=self.table.slice(start, _SLICE_ROWS))
 
     def compact(self) -> "Events":
         """Without the names that no row uses."""

@@ -54,10 +54,6 @@ class Inventory:
         used = (group.layout.column_names for group in self.groups)
         return list({str(columns): columns for columns in used if columns}.values())
 
-    @property
-    def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for file in self.files for note in file.notes))
-
 
 def take_inventory(
     spark: SparkSession | None, names: Sequence[str], options: ReadOptions, most: int | None = None

@@ -1,6 +1,7 @@
 """From a table of cells, one column a slot, to events: what the format says its rows mean."""
 
 import re
+from dataclasses import replace
 from datetime import UTC
 
 import numpy as np
@@ -144,7 +145,7 @@ def events_of(
     events = Events(pa.table(columns), names)
     if layout.paths:
         found |= _found_in_table(events, cells)
-    events.seen[group] = found
+    events = replace(events, seen=frozenset((group, finding) for finding in found))
     return _with_replies(events, cells.id("parent")) if cells.has("parent") else events
 
 
@@ -297,4 +298,4 @@ def _with_replies(events: Events, parents: pa.Array) -> Events:
         label=pa.nulls(count, pa.string()),
         rows=np.zeros(count, np.int32),
     )
-    return Events(pa.concat_tables([events.table, replies.table]), events.names, events.seen)
+    return replace(events, table=pa.concat_tables([events.table, replies.table]))

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from itertools import chain, groupby
+from itertools import groupby
 from math import ceil
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +31,7 @@ from tmmsb_spark.logs.options import ReadOptions, zone_named
 from tmmsb_spark.logs.read import queues
 from tmmsb_spark.logs.read.events import events_of
 from tmmsb_spark.logs.read.pieces import Piece, batches, first_rows, read_piece
-from tmmsb_spark.logs.records import NOTHING, Seen, day_first
+from tmmsb_spark.logs.records import DATE_ORDER, Seen, day_first
 
 _COUNTS, _KEYS, _KEPT = range(3)  # what a pass leaves
 _LARGEST_UNSHUFFLED = 256 << 20  # Spark 3.5 hands Python a partition whole, up to 2 GiB
@@ -109,8 +109,7 @@ class Reader:
         return events_of(table, group, *self.groups[group], self.options, self.allowed)
 
 
-@dataclass
-class Reading:
+class Reading(NamedTuple):
     """``messages`` and ``kept`` are ``Parts``, or for a driver their like."""
 
     tally: Tally
@@ -135,12 +134,14 @@ class Pipeline:
             messages = self._messages(is_shuffled)
             account = partial(_account, keep=keep, with_keys=not is_shuffled)
             results = self.resources.enter_context(messages.numbered(account).persisted())
-            counts = sum(results.only(_COUNTS).collect(), Counts())
-            is_settled = self._learn(counts)
-            if not is_shuffled and counts.named and self._has_repeats(results.only(_KEYS)):
+            tally = Tally(inventory=self.found, options=self.options)
+            for counts in results.only(_COUNTS).collect():
+                tally.add(counts)
+            is_settled = self._learn(tally)
+            if not is_shuffled and tally.totals["named"] and self._has_repeats(results.only(_KEYS)):
                 is_settled, is_shuffled = False, True
             if is_settled:
-                return Reading(Tally(self.found, counts), messages, results.only(_KEPT))
+                return Reading(tally, messages, results.only(_KEPT))
             self.resources.close()
 
     def _is_spread(self, group: FileGroup) -> bool:
@@ -164,9 +165,9 @@ class Pipeline:
         is_settled = True
         for number, group in enumerate(self.found.groups):
             before, layout = group.seen, group.layout
-            found = counts.seen.get(number, NOTHING)
+            found = Seen(sum(finding for at, finding in counts.seen if at == number))
             if day_first(before) is not None:  # what the heads settled stands
-                found &= ~(Seen.DAY_FIRST | Seen.MONTH_FIRST)
+                found &= ~DATE_ORDER
             group.seen |= found
             news = group.seen & ~before
             is_settled &= not (
@@ -246,8 +247,8 @@ def _dealt(buckets: int, batches: Iterator[Events]) -> Iterator[tuple[int, Event
 
 
 def _joined(batches: Iterator[Events]) -> Iterator[Events]:
-    for first in batches:
-        yield Events.joined(list(chain([first], batches)))
+    if parts := list(batches):
+        yield Events.joined(parts)
 
 
 def _account(
@@ -255,7 +256,7 @@ def _account(
 ) -> Iterator[tuple[int, Any]]:
     counts = Counts()
     for messages in batches:
-        counts += Counts.of(messages)
+        counts.count(messages)
         if with_keys:
             keys = np.sort(messages["key"])
             yield _KEYS, keys[(keys != 0) & np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
