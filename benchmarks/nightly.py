@@ -169,7 +169,7 @@ def after_nights(model: StoredModel, mail: Mail, last: int, scratch: Location) -
         )
 
     for day in range(last - NIGHTS + 1, last + 1):
-        addition = Addition.of(model, named(day, day), named(day - 2, day - 1), True)
+        addition = Addition(model, named(day, day), named(day - 2, day - 1), True)
         model = addition.write(scratch / str(day), np.ones(len(addition.people), bool))
     return model
 

@@ -15,10 +15,10 @@ DAYS = [date(2024, 12, day) for day in range(1, 6)]
 
 
 def finish_night(store, day):
-    store.model(day).make_folder()
-    (store.model(day) / "model.json").write_json({})
-    store.write_record(day, {})
-    store.set_current(Current(model_path(day), day))
+    store.models[day].make_folder()
+    (store.models[day] / "model.json").write_json({})
+    store.write(store.runs[day], {})
+    store.set_current(model_path(day), day)
 
 
 def test_a_run_killed_while_it_moves_the_pointer_leaves_the_old_or_the_new_one():
@@ -65,7 +65,7 @@ def test_pruning_spares_the_model_that_was_rolled_back_to(tmp_path):
     store.roll_back(DAYS[1])
     with store.locked():
         store.prune(2, store.current())
-    assert store.models() == [DAYS[1], *DAYS[-2:]]
+    assert store.whole_models() == [DAYS[1], *DAYS[-2:]]
     assert store.current() == Current("models/2024-12-02", DAYS[-1])
 
 

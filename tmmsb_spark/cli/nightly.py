@@ -1,6 +1,7 @@
 """The ``nightly`` job."""
 
 import argparse
+from dataclasses import fields
 from datetime import date, datetime, timedelta
 
 from tmmsb_spark.cli.fit_options import (
@@ -53,7 +54,8 @@ def run(args: argparse.Namespace) -> str:
     if args.roll_back is not None:
         store = Store.at(args.store)
         store.roll_back(args.roll_back)
-        return f"The current model is {store.model(args.roll_back)}. The next night starts from it."
+        model = store.models[args.roll_back]
+        return f"The current model is {model}. The next night starts from it."
     request = _request(args)
     store = Store.at(args.store)
     store.check_place(args.input)
@@ -86,21 +88,10 @@ def _request(args: argparse.Namespace) -> Request:
         raise InputError(f"--day {day} is in the future. Give {today} or an earlier day.")
     if since is not None and since.astimezone(zone).date() > day:
         raise InputError(f"--since {args.since} is after the day {day}. Give an earlier date.")
-    return Request(
-        inputs=args.input,
-        day=day,
-        reading=reading,
-        key_id=key.id if key else None,
-        k=args.k,
-        home=args.home,
-        fitting=given_options(args),
-        warm_start=args.warm_start,
-        partitions=args.partitions,
-        keep=args.keep,
-        late_days=args.late_days,
-        retain_days=args.retain_days,
-        refit_every=args.refit_every,
-    )
+    flags = {flag.name: getattr(args, flag.name) for flag in fields(Request) if flag.name in args}
+    flags["day"] = day
+    key_id = key.id if key else None
+    return Request(**flags, reading=reading, key_id=key_id, fitting=given_options(args))
 
 
 def _describe(record: Record) -> list[str]:

@@ -3,8 +3,6 @@
 import hashlib
 import json
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any
@@ -19,11 +17,9 @@ from tmmsb_spark.logs.reading import open_log
 from tmmsb_spark.recipients.training.renewal import is_current
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel
-from tmmsb_spark.storage.output import Output
 from tmmsb_spark.storage.swap import sibling
 from tmmsb_spark.workflows.fit import FitPlan, fit_log
 from tmmsb_spark.workflows.model_building import train_and_save
-from tmmsb_spark.workflows.nightly.compact import folders_for_fit
 from tmmsb_spark.workflows.nightly.folding import Addition
 from tmmsb_spark.workflows.nightly.intake import StoredMail
 from tmmsb_spark.workflows.nightly.request import ONE_DAY, Request
@@ -65,34 +61,31 @@ class Fitter:
                 return self._fold_in(day, addition), None
             reason = "the mail has grown or aged since the false-alarm rates were set"
         logger.info(f"Fitting all the mail, because {reason}")
-        return self.refit(day, plan, self.store.model(day)), reason
+        return self.refit(day, plan, self.store.models[day]), reason
 
     def refit(self, last: date, plan: FitPlan, target: Location) -> StoredModel:
         first = self._first_day_to_fit(last)
         if not self.mail.days(first, last):
             raise InputError(f"{self.store.location} has no mail from {first} to {last} to fit.")
-        folders = [str(folder) for folder in folders_for_fit(self.mail, first, last)]
+        folders = [str(folder) for folder in self.mail.folders_for_fit(first, last)]
         info: dict[str, Any] = {"nightly": self._entry(first, last, refitted=str(last))}
         if plan.earlier and "selection" in plan.earlier.info:
             info["selection"] = plan.earlier.info["selection"]
         checkpoint = sibling(target, "checkpoint")
         with open_log(self.mail.spark, folders, self._reading, for_fit=True) as source:
             info["input"] = source.counts()
-            self._check_all_read(info["input"], info["nightly"]["stored"]["messages"])
+            read, stored = info["input"]["rows_read"], self.mail.size(first, last)["messages"]
+            if read != stored:
+                raise InputError(
+                    f"{self.store.location} should hold {stored:,} messages, but {read:,} could "
+                    "be read. Delete compact/ and any damaged day in mail/, and run it again."
+                )
             with pack(source.named or source.messages, self.request.partitions) as log:
                 fit = fit_log(log, replace(plan, unmasked=self.unmasked), checkpoint)
-                with self._staged(target) as folder:
+                with self.store.staged(target, MODEL) as folder:
                     model = train_and_save(folder, log, fit, **info)
         checkpoint.delete()
         return model
-
-    def _check_all_read(self, counts: dict[str, Any], stored: int) -> None:
-        read = counts["rows_read"]
-        if read != stored:
-            raise InputError(
-                f"{self.store.location} should hold {stored:,} messages, but {read:,} "
-                "could be read. Delete compact/ and any damaged day in mail/, and run it again."
-            )
 
     def _reason_to_refit(self, day: date, earlier: StoredModel | None) -> str | None:
         if earlier is None or self.store.current() is None:
@@ -124,20 +117,20 @@ class Fitter:
         before = self.mail.on_driver(seen + ONE_DAY - timedelta(seconds=LONGEST_GAP), seen)
         # Whether a newcomer is active enough shows only in the whole log.
         is_filtered = bool(self._reading.min_activity or self._reading.min_sent)
-        return Addition.of(earlier, new, before, admits_newcomers=not is_filtered)
+        return Addition(earlier, new, before, admits_newcomers=not is_filtered)
 
     def _fold_in(self, day: date, addition: Addition) -> StoredModel:
         logger.info(f"Folding in {len(addition.mail.block):,} new messages")
         earlier, night = addition.earlier, addition.earlier.info["nightly"]
         home = Home.continued(addition.people, earlier.home, self.unmasked, earlier)
         entry = self._entry(_since(night), day, night["refitted"])
-        with self._staged(self.store.model(day)) as folder:
+        with self.store.staged(self.store.models[day], MODEL) as folder:
             logger.info("Writing the model")
             return addition.write(folder, home.internal, nightly=entry)
 
     def _first_day_to_fit(self, last: date) -> date:
         request = self.request
-        first = max(request.since, self.store.removed().before)
+        first = max(request.since, self.store.retained_from)
         if request.retain_days is not None and request.retained_from > date.min:
             later = request.retained_from + request.retain_days // _RETENTION_PARTS * ONE_DAY
             if self.mail.days(later, last):
@@ -160,12 +153,6 @@ class Fitter:
         given = request.fitting["alpha"], request.fitting["bursts"], request.home
         settings = *given, str(request.since), reading.min_activity, reading.min_sent, aliases
         return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
-
-    @contextmanager
-    def _staged(self, target: Location) -> Iterator[Location]:
-        with Output(target, MODEL, overwrite=True).staged() as folder:
-            yield folder
-            self.store.check_lock()
 
 
 def _since(night: dict[str, Any]) -> date:

@@ -1,9 +1,8 @@
 """An ordinary night's model: the last one, with the mail of the days since folded in."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -27,45 +26,28 @@ from tmmsb_spark.storage.model_folder import StoredModel, damage_reported, pair_
 from tmmsb_spark.workflows.openings import opening_table
 
 
-@dataclass(frozen=True)
 class Addition:
-    """New mail for an ``earlier`` model. Ids point into ``people``, who are sorted by name."""
+    """New mail for an ``earlier`` model. Ids point into ``people``, who are sorted by name.
 
-    earlier: StoredModel
-    people: pa.Array
-    mail: Batch
-    threads: Block  # the same mail, with replies turned into their thread's opening
+    ``before`` is the mail of the last days, whose threads the new mail may continue.
+    """
 
-    @classmethod
-    def of(
-        cls, earlier: StoredModel, new: NamedBatch, before: NamedBatch, admits_newcomers: bool
-    ) -> "Addition":
-        """``before`` is the mail of the last days, whose threads the new mail may continue."""
-        people = earlier.people
+    def __init__(
+        self, earlier: StoredModel, new: NamedBatch, before: NamedBatch, admits_newcomers: bool
+    ) -> None:
+        self.earlier, self.people = earlier, earlier.people
         if admits_newcomers:
-            people = pa.concat_arrays([people, new.names]).unique().sort()
-        mail = _among(new, people)
-        return cls(earlier, people, mail, _threads(mail, _among(before, people)))
-
-    @cached_property
-    def extent(self) -> Extent:
-        """Of the earlier and the new mail together."""
-        earlier, block = self.earlier, self.mail.block
+            self.people = pa.concat_arrays([earlier.people, new.names]).unique().sort()
+        self._ids = person_ids(earlier.people, self.people)  # of the earlier model's people
+        self.mail = _among(new, self.people)
+        self.threads = _threads(self.mail, _among(before, self.people))
         last_time = datetime.fromisoformat(earlier.info["last_time"]).timestamp()
-        return Extent(
+        self.extent = Extent(  # of the earlier and the new mail together
             len(self.people),
-            int(earlier.sent.sum()) + len(block),
-            int(earlier.received.sum()) + len(block.recipients),
+            int(earlier.sent.sum()) + len(self.mail.block),
+            int(earlier.received.sum()) + len(self.mail.block.recipients),
             float(self.mail.times.max(initial=last_time)),
         )
-
-    @property
-    def since_the_passes(self) -> dict[str, int]:
-        before = self.earlier.info.get("folded_in", {"messages": 0, "deliveries": 0})
-        return {
-            "messages": before["messages"] + len(self.mail.block),
-            "deliveries": before["deliveries"] + len(self.mail.block.recipients),
-        }
 
     def write(self, folder: Location, internal: np.ndarray, **more_info: Any) -> StoredModel:
         """``internal`` says which of ``people`` are staff."""
@@ -83,21 +65,18 @@ class Addition:
         parameters = folded_in(known, as_fitted, got_before, got_after)
 
         stayed = len(earlier.people)
+        before = earlier.info.get("folded_in", {})
+        added = {"messages": len(block), "deliveries": len(block.recipients)}
         info = earlier.info | more_info
         info |= {
             "people": count,
             "messages": self.extent.messages,
             "last_time": datetime.fromtimestamp(self.extent.last_second, UTC).isoformat(),
-            "folded_in": self.since_the_passes,
+            "folded_in": {name: before.get(name, 0) + added[name] for name in added},
             "warm_start": {"stayed": stayed, "newcomers": count - stayed, "leavers": 0},
         }
         counts = known.sent + block.sent(count), known.received + block.received(count)
         return write_model(StoredModel(folder, self.people, parameters, *counts, info, internal))
-
-    @cached_property
-    def _ids(self) -> np.ndarray:
-        """Of the earlier model's people."""
-        return person_ids(self.earlier.people, self.people)
 
     def _write_pairs(self, folder: Location) -> np.ndarray:
         """Returns each person's damped deliveries, without the new mail and with it."""

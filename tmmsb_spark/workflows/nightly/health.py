@@ -49,9 +49,7 @@ def movement(before: StoredModel, after: StoredModel) -> dict[str, Any]:
     changed = int(np.sum(old.argmax(axis=1) != new.argmax(axis=1)))
     total_variation = np.abs(old - new).sum(axis=1) / 2
     return {
-        "stayed": len(new),
-        "newcomers": len(after.people) - len(new),
-        "leavers": len(before.people) - len(new),
+        **after.info["warm_start"],  # how many stayed, came and left
         "changed_group": changed,
         "changed_share": changed / len(new),
         "membership_shift": float(total_variation.mean()),

@@ -1,14 +1,16 @@
-"""Add to the store's mail whatever the input has and it lacks, each message under its own day.
+"""The store's mail. It gains whatever the input has and it lacks, each message under its own day.
 
 Stored mail stays when the logs are rotated away. So the input may hold all the mail or only the
 newest, and a message may arrive on any later night.
 """
 
+import logging
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from datetime import date, timedelta
+from datetime import date
+from itertools import groupby
 from typing import Any
 
 import pyarrow as pa
@@ -23,15 +25,8 @@ from tmmsb_spark.engine.publishing import check_rows
 from tmmsb_spark.engine.tables import arrow_schema, read_table, write_empty, write_partitioned
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import count_rows, parquet, parquet_files, read_parquet
-from tmmsb_spark.storage.output import Output
-from tmmsb_spark.workflows.nightly.store import (
-    MAIL,
-    Removed,
-    Store,
-    end_of_month,
-    month_of,
-    move_mail,
-)
+from tmmsb_spark.workflows.nightly.request import ONE_DAY
+from tmmsb_spark.workflows.nightly.store import MAIL, Store
 
 SCHEMA = (
     T.StructType()
@@ -41,6 +36,8 @@ SCHEMA = (
     .add("recipients", T.ArrayType(T.StringType()))
 )
 
+logger = logging.getLogger(__name__)
+
 
 class StoredMail:
     """The days of a locked store, with the number of messages and of recipients in each."""
@@ -48,7 +45,7 @@ class StoredMail:
     def __init__(self, spark: SparkSession, store: Store, zone: str, key_id: str | None) -> None:
         self.spark, self.store, self.zone, self.key_id = spark, store, zone, key_id
         store.delete_removed_days()
-        found = store.markers("mail", MAIL)
+        found = store.mail.markers()
         self._markers = {day: marker or self._mended(day) for day, marker in found.items()}
         self._discard_stale_copies()
 
@@ -71,19 +68,19 @@ class StoredMail:
     def read(self, days: list[date]) -> DataFrame:
         if not days:
             return self.spark.createDataFrame([], SCHEMA)
-        return read_table(self.spark, *map(self.store.mail, days))
+        return read_table(self.spark, *(self.store.mail[day] for day in days))
 
     def on_driver(self, first: date, last: date) -> NamedBatch:
         """The mail of a few days, read without Spark."""
         schema = arrow_schema(SCHEMA)
-        days = (read_parquet(parquet_files(self.store.mail(day))) for day in self.days(first, last))
+        days = (read_parquet(parquet_files(self.store.mail[day])) for day in self.days(first, last))
         rows = pa.concat_tables([schema.empty_table(), *(day.cast(schema) for day in days)])
         microseconds = rows["timestamp"].cast(pa.int64()).cast(pa.float64(), safe=False)
         return NamedBatch.of(rows.append_column("time", pc.divide(microseconds, 1e6)))
 
     def add(self, messages: DataFrame) -> None:
         """A stored day is opened only if the input for it has changed since the last run."""
-        rows, seen = self.dated(messages), self.store.inputs_seen()
+        rows, seen = self._dated(messages), self.store.inputs_seen()
         newest = max(seen, default="")
         with cached(_hashed(rows, newest)) as hashed:
             found = _summaries(hashed)
@@ -113,44 +110,59 @@ class StoredMail:
 
     def remove_before(self, first: date) -> None:
         """Delete earlier mail, with its scores and records, for good."""
-        removed = self.store.removed()
-        if first <= removed.before:
+        if first <= self.store.retained_from:
             return
-        leaving = self.size(last=first - timedelta(days=1))
-        size = {name: removed.size[name] + leaving[name] for name in leaving}
-        self.store.set_removed(Removed(first, size))
+        self.store.note_removal(first, self.size(last=first - ONE_DAY))
         self._markers = {day: marker for day, marker in self._markers.items() if day >= first}
         self._discard_stale_copies()
         self.store.delete_removed_days()
 
-    def dated(self, messages: DataFrame) -> DataFrame:
+    def folders_for_fit(self, first: date, last: date) -> list[Location]:
+        """A copy of each whole month, made if need be, and the other days.
+
+        The copies spare a refit from opening a file for each day.
+        """
+        months = {month: list(days) for month, days in groupby(self.days(first, last), _month_of)}
+        whole = [m for m in months if first <= m < _month_of(last + ONE_DAY) and len(months[m]) > 1]
+        if missing := sorted(set(whole) - set(self.store.compact.days())):
+            self._copy({month: months[month] for month in missing})
+        folders = [self.store.compact[month] for month in whole]
+        other_days = [day for month in months if month not in whole for day in months[month]]
+        return folders + [self.store.mail[day] for day in other_days]
+
+    def _copy(self, months: dict[date, list[date]]) -> None:
+        logger.info(f"Making a compact copy of the mail of {len(months):,} months")
+        rows = self._dated(self.read([day for days in months.values() for day in days]))
+        rows = rows.withColumn("date", F.trunc("date", "month").cast("string"))
+        with self._scratch() as scratch:
+            write_partitioned(rows, scratch, "date")
+            for month, days in months.items():
+                part, size = scratch / f"date={month}", self.size(days[0], days[-1])
+                check_rows(part, size["messages"])
+                self._put(part, self.store.compact[month], size)
+
+    def _dated(self, messages: DataFrame) -> DataFrame:
         """With the ``date`` in the store's zone, whatever the zone of the session."""
         seconds = F.unix_seconds(F.from_utc_timestamp("timestamp", self.zone))
         day = F.date_from_unix_date(F.floor(seconds / 86_400).cast("int"))
         return messages.select(*SCHEMA.names, day.cast("string").alias("date"))
 
-    @contextmanager
-    def split_by_date(self, rows: DataFrame) -> Iterator[Location]:
-        """A temporary folder that holds the rows in folders named ``date=DATE``."""
-        with self._scratch() as scratch:
-            write_partitioned(rows, scratch, "date")
-            yield scratch
-
     def _merge(self, rows: DataFrame, overlapping: list[date]) -> None:
-        news = _unmatched(rows, self.dated(self.read(overlapping)), allow_growth=True)
+        news = _unmatched(rows, self._dated(self.read(overlapping)), allow_growth=True)
         with cached(news):
             rows, counts = news, _count_by_day(news)
             if changed := [day for day in overlapping if day in counts]:
-                rows = news.union(_unmatched(self.dated(self.read(changed)), news))
+                rows = news.union(_unmatched(self._dated(self.read(changed)), news))
                 counts = _count_by_day(rows)
             if counts:
                 self._write(rows, counts)
 
     def _write(self, rows: DataFrame, counts: dict[date, int]) -> None:
-        for month in self.store.compact_months().keys() & set(map(month_of, counts)):
-            self.store.discard(self.store.compact(month), MAIL)
+        for month in set(self.store.compact.days()) & set(map(_month_of, counts)):
+            self.store.discard(self.store.compact, month)
         # A first night may bring years of days.
-        with self.split_by_date(rows) as scratch, ThreadPoolExecutor(8) as pool:
+        with self._scratch() as scratch, ThreadPoolExecutor(8) as pool:
+            write_partitioned(rows, scratch, "date")
             parts = [scratch / f"date={day}" for day in counts]
             list(pool.map(self._publish, counts, parts, counts.values()))
 
@@ -164,14 +176,27 @@ class StoredMail:
 
     def _publish(self, day: date, part: Location, count: int) -> None:
         check_rows(part, count)
-        marker, target = self._marker(part, count), self.store.mail(day)
+        marker, target = self._marker(part, count), self.store.mail[day]
         if day in self._markers:
-            self.store.check_lock()
-            with Output(target, MAIL, overwrite=True).staged() as folder:
-                move_mail(part, folder, marker)
+            with self.store.staged(target, MAIL) as folder:
+                _move_mail(part, folder, marker)
         else:
-            self.store.put(part, target, marker)
+            self._put(part, target, marker)
         self._markers[day] = marker
+
+    def _put(self, part: Location, target: Location, marker: dict[str, Any]) -> None:
+        """Make a folder of mail where no whole one is. A swap would list thousands of days."""
+        self.store.check_lock()
+        target.delete()  # what a killed run left
+        if target.renames_folders:
+            (part / MAIL.marker).write_json(marker)
+            part.sync()
+            target.parent.make_folder()
+            part.move_to(target)
+            target.parent.sync(deep=False)
+        else:
+            target.make_folder()
+            _move_mail(part, target, marker)
 
     def _marker(self, folder: Location, count: int) -> dict[str, Any]:
         marker: dict[str, Any] = {"messages_kept": count, "recipients": _count_recipients(folder)}
@@ -179,16 +204,29 @@ class StoredMail:
 
     def _mended(self, day: date) -> dict[str, Any]:
         """A cut marker is written again. It comes after the files, which may outlast the logs."""
-        folder = self.store.mail(day)
+        folder = self.store.mail[day]
         marker = self._marker(folder, count_rows(folder))
         (folder / MAIL.marker).write_json(marker)
         return marker
 
     def _discard_stale_copies(self) -> None:
         """Those that are unfinished, or hold a day that has been deleted since."""
-        for month, size in self.store.compact_months().items():
-            if size != self.size(month, end_of_month(month)):
-                self.store.discard(self.store.compact(month), MAIL)
+        sizes = self.store.compact.markers()
+        for month in self.store.compact.days():
+            following = _month_of(month + 31 * ONE_DAY)
+            if sizes.get(month) != self.size(month, following - ONE_DAY):
+                self.store.discard(self.store.compact, month)
+
+
+def _month_of(day: date) -> date:
+    return day.replace(day=1)
+
+
+def _move_mail(part: Location, folder: Location, marker: dict[str, Any]) -> None:
+    """The marker comes last."""
+    for file in parquet_files(part):
+        file.move_to(folder / file.base)
+    (folder / MAIL.marker).write_json(marker)
 
 
 def _hashed(rows: DataFrame, newest: str) -> DataFrame:

@@ -15,7 +15,7 @@ ONE_DAY = timedelta(days=1)
 class Request:
     """The options of one run, with the meanings of their flags."""
 
-    inputs: list[str]
+    input: list[str]
     day: date
     reading: ReadOptions
     key_id: str | None

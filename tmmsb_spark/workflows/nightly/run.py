@@ -21,7 +21,7 @@ from tmmsb_spark.workflows.nightly.fitting import Fitter
 from tmmsb_spark.workflows.nightly.intake import StoredMail
 from tmmsb_spark.workflows.nightly.request import ONE_DAY, Request
 from tmmsb_spark.workflows.nightly.scoring import last_day_seen, score_day
-from tmmsb_spark.workflows.nightly.store import NO_MAIL, SCORES, Current, Store, model_path
+from tmmsb_spark.workflows.nightly.store import NO_MAIL, Store, model_path, summed
 from tmmsb_spark.workflows.staff import Unmasked
 
 Record = dict[str, Any]  # the content of runs/DATE.json
@@ -35,7 +35,7 @@ def check_request(store: Store, request: Request) -> None:
     """Everything about a locked store that can be refused before the mail is read."""
     store.check_settings(request.reading.timezone, request.key_id)
     current = store.current()
-    if current is None and len(store.nights()) > 1:  # a killed first night may leave one record
+    if current is None and len(store.runs.days()) > 1:  # a killed first night may leave one record
         raise InputError(
             f"{store.location} has lost its current.json. Restore it with --roll-back DATE."
         )
@@ -53,50 +53,45 @@ class Run:
         self.mail = StoredMail(spark, store, request.reading.timezone, request.key_id)
         self.fitter = Fitter(self.mail, request)
         unfinished: Record = {"model": None, "mail": NO_MAIL}  # a cut marker's day is scored again
-        found = store.markers("scores", SCORES)
+        found = store.scores.markers()
         self.scored = {day: marker or unfinished for day, marker in found.items()}
         self.current = store.current()
         self.input_counts: dict[str, Any] | None = None
         self.input_summary = ""
-        self._open_input = ExitStack()
         self._started, self._seconds = datetime.now(UTC), dict[str, float]()
 
     def nights(self) -> Iterator[Record]:
         """Finish every night up to the requested one, yielding the record of each."""
-        with self._open_input:
-            yield from self._nights()
-
-    def _nights(self) -> Iterator[Record]:
-        day, first_day = self.request.day, self.store.first_day()
+        day, first_day = self.request.day, self.store.first_day
         pending = day
         if self.current is not None:
             pending = min(day, self.current.day + ONE_DAY)
         elif first_day is not None and 0 < (day - first_day).days < _FITS_TO_CATCH_UP:
             pending = first_day  # that night was killed
-        retained = self.store.removed().before
+        retained = self.store.retained_from
         if self.current is None or day >= self.current.day:
             retained = max(retained, self.request.retained_from)
         if day < retained:
             return
         pending = max(pending, retained)
-        with self._timed("ingest"):
-            self._take_in(pending, retained)
-            self._retain(retained)
-        if self.current is not None and day <= self.current.day:
-            self._score_late_mail(day)
-            if first_day is not None and day >= first_day:
-                yield self._repeat(day)
-        else:
-            for number in range((day - pending).days + 1):
-                yield self._new_night(pending + number * ONE_DAY)
+        with ExitStack() as open_input:
+            with self._timed("ingest"):
+                self._take_in(open_input, pending, retained)
+                self._retain(retained)
+            if self.current is not None and day <= self.current.day:
+                self._score_late_mail(day)
+                if first_day is not None and day >= first_day:
+                    yield self._repeat(day)
+            else:
+                for number in range((day - pending).days + 1):
+                    yield self._new_night(pending + number * ONE_DAY)
         assert self.current is not None
         self.store.prune(self.request.keep, self.current)
 
-    def _take_in(self, pending: date, retained: date) -> None:
+    def _take_in(self, open_input: ExitStack, pending: date, first: date) -> None:
         request = self.request
         since, until = request.reading.span
         end = self._midnight(request.day + ONE_DAY)
-        first = retained
         if request.late_days is not None and self.current is not None:
             first = max(first, pending - request.late_days * ONE_DAY)
         if first > date.min:
@@ -111,17 +106,9 @@ class Run:
         )
         logger.info(f"Reading the mail up to {request.day}")
         try:
-            with ExitStack() as stack:
-                # After the first night, the message of a lone retry has been stored already.
-                opened = open_log(self.spark, request.inputs, options, retries=self.current is None)
-                log = stack.enter_context(opened)
-                self.input_counts, self.input_summary = log.counts(), log.summary()
-                self._begin(pending)
-                logger.info("Storing the new mail")
-                self.mail.add(log.messages)
-                if log.unmasked and log.key:  # only the input shows who is staff
-                    self.fitter.unmasked = Unmasked(log.unmasked.messages, log.key)
-                    self._open_input.enter_context(stack.pop_all())
+            # After the first night, the message of a lone retry has been stored already.
+            opened = open_log(self.spark, request.input, options, retries=self.current is None)
+            log = open_input.enter_context(opened)
         except NoMessages as nothing:
             is_misread = "outside_dates" not in nothing.dropped and (
                 "no_time" in nothing.dropped or "no_sender" in nothing.dropped
@@ -131,6 +118,14 @@ class Run:
             self.input_counts = {"messages_kept": 0, "dropped": nothing.dropped}
             self.input_summary = f"The input has no mail to keep up to {request.day}."
             self._begin(pending)
+            return
+        self.input_counts, self.input_summary = log.counts(), log.summary()
+        self._begin(pending)
+        logger.info("Storing the new mail")
+        self.mail.add(log.messages)
+        self.fitter.unmasked = Unmasked.of(log)
+        if self.fitter.unmasked is None:  # under pseudonyms, only the input shows who is staff
+            open_input.close()
 
     def _retain(self, first: date) -> None:
         if first > date.min and not self.mail.days(first):
@@ -157,9 +152,8 @@ class Run:
         fitted = {"model": self.current and self.current.model, "fit": None, "movement": None}
         if self.current is None or self._is_worth_fitting(day, plan):
             fitted = self._fit_night(day, plan)
-        record = self._record(day, fitted)
-        self.store.write_record(day, record)
-        self._set_current(Current(record["model"], day))
+        record = self._write_record(day, fitted)
+        self.current = self.store.set_current(record["model"], day)
         return record
 
     def _repeat(self, day: date) -> Record:
@@ -177,10 +171,8 @@ class Run:
             if self.current.model == model_path(day) and self._is_kept(first_start):
                 earlier = self.store.location / str(first_start)
             fitted = self._fit_night(day, self.request.plan(earlier))
-            self._set_current(Current(model_path(day), day))
-        record = self._record(day, fitted)
-        self.store.write_record(day, record)
-        return record
+            self.current = self.store.set_current(model_path(day), day)
+        return self._write_record(day, fitted)
 
     def _opening_model(self, day: date) -> Location | None:
         """A model of the earlier mail alone, to score the first night with and to continue from."""
@@ -211,7 +203,7 @@ class Run:
         if used is None and self.scored[day]["mail"]["messages"]:
             return None  # the rest of the day is in every model, and was not scored either
         if not self._is_kept(used):
-            kept = [other for other in self.store.models() if other <= self.current.day]
+            kept = [other for other in self.store.whole_models() if other <= self.current.day]
             used = model_path(max((other for other in kept if other < day), default=kept[0]))
         return read_model(self.store.location / str(used))
 
@@ -244,15 +236,14 @@ class Run:
             "movement": plan.earlier and health.movement(plan.earlier, model),
         }
 
-    def _record(self, day: date, fitted: Record) -> Record:
+    def _write_record(self, day: date, fitted: Record) -> Record:
         messages, sizes = self.mail.size(day, day)["messages"], self._sizes(day)
         usual = health.usual_volume(self.mail.counts(), day)
         before = self.store.record(day - ONE_DAY)
         added = _ever_stored(sizes)["messages"] - _ever_stored(before)["messages"] if before else 0
         scores = {name: value for name, value in self.scored.get(day, {}).items() if name != "mail"}
         scored = scores.get("messages", 0)
-        warnings = [text] if (text := health.volume_warning(day, messages, usual)) else []
-        for warning in warnings:
+        if warning := health.volume_warning(day, messages, usual):
             logger.warning(warning)
         finished = datetime.now(UTC)
         record = {
@@ -264,21 +255,18 @@ class Run:
             "scores": scores,
             "alarm_rate": scores["alarms"] / scored if scored else None,
             **fitted,
-            "warnings": warnings,
+            "warnings": [warning] if warning else [],
             "started": self._started.isoformat(timespec="seconds"),
             "finished": finished.isoformat(timespec="seconds"),
             "seconds": {step: round(seconds, 1) for step, seconds in self._seconds.items()},
             "input": self.input_counts,
         }
+        self.store.write(self.store.runs[day], record)
         self._started, self._seconds = finished, {}
         return record
 
     def _sizes(self, day: date) -> Record:
-        return {"stored": self.mail.size(last=day), "removed": self.store.removed().size}
-
-    def _set_current(self, current: Current) -> None:
-        self.store.set_current(current)
-        self.current = current
+        return {"stored": self.mail.size(last=day), "removed": self.store.removed}
 
     def _is_kept(self, name: str | None) -> bool:
         is_ours = name is not None and name.startswith("models/")
@@ -302,5 +290,4 @@ class Run:
 
 def _ever_stored(record: Record) -> dict[str, int]:
     """The mail up to a record's day, with what retention has removed."""
-    parts = record.get("stored", NO_MAIL), record.get("removed", NO_MAIL)
-    return {name: sum(part[name] for part in parts) for name in NO_MAIL}
+    return summed(record.get("stored", NO_MAIL), record.get("removed", NO_MAIL))

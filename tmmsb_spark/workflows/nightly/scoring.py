@@ -11,9 +11,8 @@ from tmmsb_spark.engine.tables import read_table, write_empty, write_table
 from tmmsb_spark.logs.options import zone_named
 from tmmsb_spark.recipients.batch import score
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.formats import parquet, parquet_files
+from tmmsb_spark.storage.formats import parquet_files, read_parquet
 from tmmsb_spark.storage.model_folder import StoredModel
-from tmmsb_spark.storage.output import Output
 from tmmsb_spark.workflows.nightly.intake import StoredMail
 from tmmsb_spark.workflows.nightly.store import SCORES
 
@@ -37,19 +36,16 @@ def score_day(
 
     Late mail is scored among the rest of its day, and only its own rows are added.
     """
-    target, size = mail.store.scores(day), mail.size(day, day)
-    with Output(target, SCORES, overwrite=True).staged() as folder:
+    target, size = mail.store.scores[day], mail.size(day, day)
+    with mail.store.staged(target, SCORES) as folder:
         if model is not None:
             logger.info(f"Scoring the mail of {day}")
             if parquet_files(target):
-                _score(mail, day, model, folder / "fresh")
-                _merge(mail, target, folder / "fresh", folder)
-                (folder / "fresh").delete()
+                _score_again(mail, day, model, folder)
             else:
                 _score(mail, day, model, folder)
         marker = {"model": model_name, "mail": size, **_count_alarms(folder)}
         (folder / SCORES.marker).write_json(marker)
-        mail.store.check_lock()
     return marker
 
 
@@ -65,17 +61,19 @@ def _score(mail: StoredMail, day: date, model: StoredModel, folder: Location) ->
     check_rows(folder, count)
 
 
-def _merge(mail: StoredMail, earlier: Location, fresh: Location, folder: Location) -> None:
-    kept = read_table(mail.spark, earlier)
+def _score_again(mail: StoredMail, day: date, model: StoredModel, folder: Location) -> None:
+    fresh = folder / "fresh"
+    _score(mail, day, model, fresh)
+    kept = read_table(mail.spark, mail.store.scores[day])
     added = read_table(mail.spark, fresh).join(kept, ["message_id", "sender"], "left_anti")
     write_table(kept.unionByName(added, allowMissingColumns=True), folder)
+    fresh.delete()
 
 
 def _count_alarms(folder: Location) -> dict[str, int]:
     counts = dict.fromkeys(["messages", "with_unknown_people", "alarms", "strong_alarms"], 0)
     for file in parquet_files(folder):
-        with parquet(file) as source:
-            table = source.read(["surprise", "unknown_people"])
+        table = read_parquet([file], ["surprise", "unknown_people"])
         surprise = table["surprise"].to_numpy()
         counts["messages"] += len(table)
         counts["with_unknown_people"] += int(np.sum(table["unknown_people"].to_numpy() > 0))
