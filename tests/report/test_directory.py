@@ -51,16 +51,12 @@ def read(make_model, tmp_path_factory):
     return read
 
 
-def departments(directory):
-    return [directory.department.value_of(person) for person in range(3)]
-
-
 @pytest.mark.parametrize("export", EXPORTS)
 def test_every_export_gives_the_same_directory_however_it_is_saved(read, export):
     for encoding in "utf-8", "utf-8-sig", "utf-16", "cp1252":
         directory = read(EXPORTS[export].replace("\n", "\r\n").encode(encoding))
         assert directory.names == ["Ana Reyes", "José Núñez", ""]
-        assert departments(directory) == ["Sales", "R&D", ""]
+        assert directory.departments == ["Sales", "R&D", ""]
         assert directory.matched.tolist() == [True, True, False]
 
 
@@ -78,9 +74,9 @@ def test_repeated_people_and_strangers_are_accounted_for(read):
     rows = "ana@example.com,Sales,1\nana@example.com,Legal,3\nx@example.com,Legal,1\n"
     rows += "jose@example.com,legal ,1\ncho@example.com,Legal,1\n"
     weighted, unweighted = read(f"person,label,weight\n{rows}"), read(f"email,dept,x\n{rows}")
-    assert departments(weighted) == ["Legal"] * 3
+    assert weighted.departments == ["Legal"] * 3
     assert "with the largest weight: 1." in weighted.notes[-1]
-    assert departments(unweighted)[0] == "Sales" and "listed first: 1." in unweighted.notes[-1]
+    assert unweighted.departments[0] == "Sales" and "listed first: 1." in unweighted.notes[-1]
     assert weighted.without_mail == ["x@example.com"]
 
 
@@ -89,7 +85,7 @@ def test_columns_can_be_named_and_aliases_are_followed(read, tmp_path):
     content = "Wer,Chef,Post,Bereich,department\nAna,cho@example.com,a.reyes@example.com,Nord,x\n"
     columns = {"address_col": "post", "name_col": "Wer", "department_col": "Bereich"}
     directory = read(content, aliases=tmp_path / "aliases.csv", **columns)
-    assert directory.names == ["Ana", "", ""] and departments(directory) == ["Nord", "", ""]
+    assert directory.names == ["Ana", "", ""] and directory.departments == ["Nord", "", ""]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import argparse
 
-from tmmsb_spark.cli.options import add_model_argument, add_output_arguments, whole_number
+from tmmsb_spark.cli.options import add_count, add_model_argument, add_output_arguments
 from tmmsb_spark.cli.report import add_directory_arguments, describe_directory, given_directory
 from tmmsb_spark.report.export import FORMATS, export
 from tmmsb_spark.storage.model_folder import read_model
@@ -17,13 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a graph of who wrote to whom, or a table of the people",
     )
     add_output_arguments(parser, "the file to write", metavar="FILE")
-    parser.add_argument(
-        "--min-messages",
-        type=whole_number(1),
-        default=1,
-        metavar="N",
-        help="leave out edges of under N messages (default: 1)",
-    )
+    add_count(parser, "--min-messages", "leave out edges of under N messages", default=1)
     add_directory_arguments(parser)
 
 

@@ -174,11 +174,10 @@ def given_directory(args: argparse.Namespace, model: StoredModel) -> Directory |
 
 
 def _directory_options(args: argparse.Namespace) -> DirectoryOptions:
-    options = DirectoryOptions(**{o.name: getattr(args, o.name) for o in fields(DirectoryOptions)})
-    if not vars(args).get("input"):
-        return options
-    # Beside logs, --encoding is theirs, and --aliases needs no directory.
-    return replace(options, encoding=None, aliases=options.directory and options.aliases)
+    given = {option.name: getattr(args, option.name) for option in fields(DirectoryOptions)}
+    if vars(args).get("input"):  # beside logs, --encoding is theirs, and --aliases stands alone
+        given |= {"encoding": None, "aliases": args.directory and args.aliases}
+    return DirectoryOptions(**given)
 
 
 def describe_directory(

@@ -8,11 +8,11 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TextIO
+from typing import Any, TextIO
 from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
+import pandas as pd
 from matplotlib.colors import to_rgb
 from scipy import sparse
 
@@ -28,58 +28,11 @@ _XML_MARKER = "<!-- Exported by tmmsb-spark -->"
 _XML_START = f'<?xml version="1.0" encoding="UTF-8"?>\n{_XML_MARKER}\n'
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]")
 _FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])|^(?=[\t\r])')
-_PEOPLE_AT_ONCE = 10_000
-_COLUMNS = {
-    "person": "string",
-    "name": "string",
-    "department": "string",
-    "in_directory": "boolean",
-    "group": "long",
-    "group_name": "string",
-    "sent": "long",
-    "received": "long",
-    "popularity": "double",
-}
+_CSV_MARKER = "person,name,department,in_directory,group,group_name,sent,received,popularity"
+# By NumPy's kind of a column, in the words that GraphML and GEXF share.
+_XML_TYPES = {"O": "string", "b": "boolean", "i": "long", "u": "long", "f": "double"}
 
 Value = str | bool | int | float
-
-
-@dataclass(frozen=True)
-class _People:
-    model: StoredModel
-    directory: Directory | None
-    group_names: list[str]
-
-    def columns(self) -> dict[str, str]:
-        """Each column's type, in the words that GraphML and GEXF share."""
-        parameters = self.model.parameters
-        kinds = ["membership"] + ["membership_sd"] * (parameters.membership_sd is not None)
-        shares = [f"{kind}_{group}" for kind in kinds for group in range(parameters.k)]
-        return _COLUMNS | dict.fromkeys(shares, "double")
-
-    def rows(self) -> Iterator[dict[str, Value]]:
-        model, directory, columns = self.model, self.directory, self.columns()
-        parameters, main = model.parameters, model.parameters.groups
-        tables = [parameters.popularity[:, None], parameters.membership, parameters.membership_sd]
-        for start in range(0, len(main), _PEOPLE_AT_ONCE):
-            span = slice(start, start + _PEOPLE_AT_ONCE)
-            numbers = np.hstack([table[span] for table in tables if table is not None]).round(6)
-            for row, person in enumerate(model.people[span].to_pylist(), start):
-                listed: list[Value] = ["", "", False]
-                if directory is not None:
-                    department = directory.department.value_of(row) if directory.department else ""
-                    listed = [directory.names[row], department, bool(directory.matched[row])]
-                group = [int(main[row]), self.group_names[main[row]]]
-                mail = [int(model.sent[row]), int(model.received[row])]
-                values = [person, *listed, *group, *mail, *numbers[row - start].tolist()]
-                yield dict(zip(columns, values, strict=True))
-
-    def has_only_ascii(self) -> bool:
-        texts = [*self.model.people.to_pylist(), *self.group_names]
-        if self.directory is not None:
-            texts += self.directory.names
-            texts += self.directory.department.values if self.directory.department else []
-        return all(text.isascii() for text in texts)
 
 
 def export(
@@ -100,81 +53,102 @@ def export(
             f"{model.folder} has no counts of who wrote to whom, so it makes no graph. "
             "Export it with --to csv, or fit it again."
         )
-    marker = ",".join(_COLUMNS) if to == "csv" else _XML_MARKER
+    marker = _CSV_MARKER if to == "csv" else _XML_MARKER
     place = Output(output, OutputKind(f"an export to {to}", marker, is_file=True), overwrite)
-    people = _People(model, directory, name_groups(model, directory))
-    edges = sparse.csr_array((0, 0))
-    if to != "csv":
-        edges = pair_matrix(model)
-        edges.data[edges.data < min_messages] = 0
-        edges.eliminate_zeros()
+    people = _people(model, directory)
+    edges = sparse.csr_array((0, 0)) if to == "csv" else pair_matrix(model)
+    edges.data[edges.data < min_messages] = 0
+    edges.eliminate_zeros()
     with place.staged() as file, io.TextIOWrapper(file.create(), "utf-8", newline="") as text:
         FORMATS[to](text, people, edges)
     return edges.nnz
 
 
-def _write_csv(text: TextIO, people: _People, _: sparse.csr_array) -> None:
-    if not people.has_only_ascii():
+def _people(model: StoredModel, directory: Directory | None) -> pd.DataFrame:
+    parameters = model.parameters
+    columns = {
+        "person": model.people.to_pylist(),
+        "name": directory.names if directory else "",
+        "department": directory.departments if directory else "",
+        "in_directory": directory.matched if directory else False,
+        "group": parameters.groups,
+        "group_name": np.array(name_groups(model, directory), object)[parameters.groups],
+        "sent": model.sent,
+        "received": model.received,
+        "popularity": parameters.popularity.round(6),
+    }
+    for kind in "membership", "membership_sd":
+        if (table := getattr(parameters, kind)) is not None:
+            columns |= {f"{kind}_{group}": shares.round(6) for group, shares in enumerate(table.T)}
+    return pd.DataFrame(columns, copy=False)
+
+
+def _write_csv(text: TextIO, people: pd.DataFrame, _: sparse.csr_array) -> None:
+    if not all(map(str.isascii, people.select_dtypes(object).to_numpy().flat)):
         text.write("\ufeff")  # without a byte-order mark, Excel takes UTF-8 for a code page
-    csv.writer(text).writerow(people.columns())
+    csv.writer(text).writerow(people.columns)
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    for row in people.rows():
-        writer.writerow(map(_as_cell, row.values()))
+    writer.writerows(map(_as_cell, row) for row in people.itertuples(index=False))
 
 
-def _write_graphml(text: TextIO, people: _People, edges: sparse.csr_array) -> None:
+def _write_graphml(text: TextIO, people: pd.DataFrame, edges: sparse.csr_array) -> None:
     text.write(f'{_XML_START}<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n')
-    for name, kind in ({"label": "string"} | people.columns()).items():
+    for name, kind in ({"label": "string"} | _types(people)).items():
         text.write(f'<key id="{name}" for="node" attr.name="{name}" attr.type="{kind}"/>\n')
     text.write('<key id="weight" for="edge" attr.name="weight" attr.type="long"/>\n')
     text.write('<graph edgedefault="directed">\n')
-    for row in people.rows():
-        values = {"label": row["name"] or row["person"]} | row
-        data = [
-            f'<data key="{n}">{escape(_as_xml(v))}</data>' for n, v in values.items() if v != ""
-        ]
-        text.write(f"<node id={_quoted(row['person'])}>{''.join(data)}</node>\n")
-    for ends, messages in _edges(people.model, edges):
+    for person, label, values in _nodes(people):
+        values = {"label": label} | values
+        data = [f'<data key="{name}">{escape(_as_xml(v))}</data>' for name, v in values.items()]
+        text.write(f"<node id={_quoted(person)}>{''.join(data)}</node>\n")
+    for ends, messages in _edges(people, edges):
         text.write(f'<edge {ends}><data key="weight">{messages}</data></edge>\n')
     text.write("</graph>\n</graphml>\n")
 
 
-def _write_gexf(text: TextIO, people: _People, edges: sparse.csr_array) -> None:
+def _write_gexf(text: TextIO, people: pd.DataFrame, edges: sparse.csr_array) -> None:
     schema = "http://www.gexf.net/1.2draft"
     text.write(f'{_XML_START}<gexf xmlns="{schema}" xmlns:viz="{schema}/viz" version="1.2">\n')
     text.write('<graph defaultedgetype="directed" mode="static">\n<attributes class="node">\n')
-    for name, kind in people.columns().items():
+    for name, kind in _types(people).items():
         text.write(f'<attribute id="{name}" title="{name}" type="{kind}"/>\n')
     text.write("</attributes>\n<nodes>\n")
-    for row in people.rows():
-        label = row["name"] or row["person"]
-        data = [f'<attvalue for="{n}" value={_quoted(v)}/>' for n, v in row.items() if v != ""]
-        red, green, blue = (round(255 * part) for part in to_rgb(group_colour(int(row["group"]))))
-        text.write(f"<node id={_quoted(row['person'])} label={_quoted(label)}>")
+    for person, label, values in _nodes(people):
+        data = [f'<attvalue for="{name}" value={_quoted(v)}/>' for name, v in values.items()]
+        red, green, blue = (round(255 * part) for part in to_rgb(group_colour(values["group"])))
+        text.write(f"<node id={_quoted(person)} label={_quoted(label)}>")
         text.write(f"<attvalues>{''.join(data)}</attvalues>")
         text.write(f'<viz:color r="{red}" g="{green}" b="{blue}"/></node>\n')
     text.write("</nodes>\n<edges>\n")
-    for number, (ends, messages) in enumerate(_edges(people.model, edges)):
+    for number, (ends, messages) in enumerate(_edges(people, edges)):
         text.write(f'<edge id="{number}" {ends} weight="{messages}"/>\n')
     text.write("</edges>\n</graph>\n</gexf>\n")
 
 
-FORMATS: dict[str, Callable[[TextIO, _People, sparse.csr_array], None]] = {
+FORMATS: dict[str, Callable[[TextIO, pd.DataFrame, sparse.csr_array], None]] = {
     "graphml": _write_graphml,
     "gexf": _write_gexf,
     "csv": _write_csv,
 }
 
 
-def _edges(model: StoredModel, edges: sparse.csr_array) -> Iterator[tuple[str, int]]:
+def _types(people: pd.DataFrame) -> dict[str, str]:
+    return {name: _XML_TYPES[people[name].dtype.kind] for name in people.columns}
+
+
+def _nodes(people: pd.DataFrame) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Each person, their label, and their values that are not empty."""
+    columns = list(people.columns)
+    for row in people.itertuples(index=False, name=None):
+        values = {name: value for name, value in zip(columns, row, strict=True) if value != ""}
+        yield values["person"], values.get("name", values["person"]), values
+
+
+def _edges(people: pd.DataFrame, edges: sparse.csr_array) -> Iterator[tuple[str, int]]:
     """The XML attributes that name each edge's ends, and its messages."""
-    ids = [_quoted(person) for person in model.people.to_pylist()]
-    for sender, source in enumerate(ids):
-        own = slice(edges.indptr[sender], edges.indptr[sender + 1])
-        for target, count in zip(
-            edges.indices[own].tolist(), edges.data[own].tolist(), strict=True
-        ):
-            yield f"source={source} target={ids[target]}", count
+    ids, pairs = list(map(_quoted, people["person"])), edges.tocoo(copy=False)
+    for sender, recipient, messages in zip(pairs.row, pairs.col, pairs.data, strict=True):
+        yield f"source={ids[sender]} target={ids[recipient]}", messages
 
 
 def _as_cell(value: Value) -> Value:

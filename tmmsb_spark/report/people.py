@@ -55,9 +55,7 @@ def persons(model: StoredModel, directory: Directory | None, rows: np.ndarray) -
     addresses = model.people.take(rows).to_pylist()
     for row, address, (main, *others) in zip(rows.tolist(), addresses, all_shares, strict=True):
         name = directory.names[row] if directory else ""
-        department = (
-            directory.department.value_of(row) if directory and directory.department else ""
-        )
+        department = directory.departments[row] if directory else ""
         notable = [main, *(share for share in others if share[1] >= _LEAST_PERCENT)]
         sent, received = int(model.sent[row]), int(model.received[row])
         yield Person(
