@@ -23,7 +23,7 @@ from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.inference.simulation import PRESETS
 from tmmsb_spark.report.groups import GroupSummary
 from tmmsb_spark.report.plots import draw_ordered
-from tmmsb_spark.report.style import HEAT, MUTED, plot_style, png
+from tmmsb_spark.report.style import HEAT, MUTED, png
 from tmmsb_spark.report.traffic import Bands
 from tmmsb_spark.storage.model_folder import StoredModel, read_model
 
@@ -83,10 +83,9 @@ class Experiments:
         for name in PRESETS:
             truth = read_model(str(self._run(name, "simulate", "--preset", name) / "truth"))
             cases[name] = truth, self._refit(name, "model", truth)
-        with plot_style():
-            (self.output / "adjacency.png").write_bytes(png(_adjacency(cases)))
-            (self.output / "membership.png").write_bytes(png(_memberships(cases)))
-            (self.output / "B.png").write_bytes(png(_interactions(cases)))
+        (self.output / "adjacency.png").write_bytes(png(lambda: _adjacency(cases)))
+        (self.output / "membership.png").write_bytes(png(lambda: _memberships(cases)))
+        (self.output / "B.png").write_bytes(png(lambda: _interactions(cases)))
 
         truth, fit = cases["paper-3"]
         slow = self._refit("paper-3", "mean-field", truth, "--inference", "mean-field")

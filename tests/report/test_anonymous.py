@@ -49,7 +49,7 @@ def test_every_cell_that_is_shown_rests_on_five_people(company):
     overview, individuals = work_out(model, read_directory(model, DirectoryOptions(listing)), True)
     assert individuals is None and overview.spanners is None
     assert overview.chart.people_elsewhere is None and overview.chart.elsewhere == []
-    matrices, counts = overview.matrices(model.parameters.B), pair_matrix(model).toarray()
+    matrices, counts = overview.matrices, pair_matrix(model).toarray()
     people = matrices.pop("departments").values
     assert sorted(people[people > 0]) == [11, 17, 20]
     assert [split.parts for split in overview.chart.split_departments] == [[(1, 20), (0, 17)]]

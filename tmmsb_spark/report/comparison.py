@@ -1,12 +1,13 @@
 """The plots of ``compare``: each measure against k, with one line a method."""
 
+from functools import partial
 from math import ceil
 
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tmmsb_spark.report.style import MUTED, group_colour, plot_style, png
+from tmmsb_spark.report.style import MUTED, group_colour, png
 from tmmsb_spark.storage.files import Location
 
 _PLOTS = {
@@ -34,11 +35,10 @@ _BASELINES = {"past_counts": ("Past counts", "--"), "popularity": ("Popularity",
 
 def save_comparison_plots(scores: pd.DataFrame, folder: Location) -> None:
     """``scores`` is the table of comparison.csv. Without labels there is no plot of them."""
-    with plot_style():
-        for name, titles in _PLOTS.items():
-            known = {m: title for m, title in titles.items() if m in scores and scores[m].count()}
-            if known:
-                (folder / name).write_bytes(png(_figure(scores, known)))
+    for name, titles in _PLOTS.items():
+        known = {m: title for m, title in titles.items() if m in scores and scores[m].count()}
+        if known:
+            (folder / name).write_bytes(png(partial(_figure, scores, known)))
 
 
 def _figure(scores: pd.DataFrame, titles: dict[str, str]) -> Figure:

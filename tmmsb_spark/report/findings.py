@@ -66,6 +66,7 @@ class Overview:
         shown = np.flatnonzero(sizes >= max(fewest, 1))
         nested = families((self.deliveries * self.is_shown)[np.ix_(shown, shown)], sizes[shown])
         self.families = [shown[family] for family in nested]
+        self.is_nested = len(nested) > 1
         self.empty = np.flatnonzero((sizes == 0) & (not fewest))  # groups with nobody placed
         self.order = np.concatenate([*self.families, self.empty])
         largest = largest_first(sizes, np.concatenate(self.families))[:MOST_ROWS]
@@ -74,6 +75,8 @@ class Overview:
         department = directory.department if directory else None
         self.chart = OrgChart(model, department, traffic, fewest) if department else None
         self.matched = int((directory.matched & model.internal).sum()) if directory else None
+        self.directory_notes = directory.notes if directory else []
+        self.matrices = self._matrices(model.parameters.B) if len(self.mapped) else {}
         self.direction = Direction(model, fewest) if traffic and model.table("openings") else None
         self.mailboxes = Mailboxes.of(model) if traffic else None
         self.with_outsiders = 0.0  # the share of all deliveries
@@ -105,11 +108,9 @@ class Overview:
             overlap=float(np.minimum(observed, predicted).sum()),
         )
 
-    def matrices(self, B: np.ndarray) -> dict[str, Matrix]:
+    def _matrices(self, B: np.ndarray) -> dict[str, Matrix]:
         """The heat maps, by the names of their figures."""
         groups = self.mapped
-        if not len(groups):
-            return {}
         cells = np.ix_(groups, groups)
 
         def shares(title: str, counts: np.ndarray) -> Matrix:

@@ -22,18 +22,16 @@ class Matrix:
     unit: str = ""
     departments: list[str] = field(default_factory=list)
 
-    def shades(self) -> np.ndarray:
-        return np.searchsorted(SHADES, self.strengths, side="right")
-
-    def longest_text(self) -> int:
-        return len(f"{self.values.max():,.{self.digits}f}")
-
     def cells(self) -> list[list[tuple[int, str]]]:
         """Each cell's shade and text. A value that rounds to zero has no text."""
         rounded = self.values.round(self.digits).tolist()
         texts = [[f"{value:,.{self.digits}f}" if value else "" for value in row] for row in rounded]
-        rows = zip(self.shades().tolist(), texts, strict=True)
+        rows = zip(shades_of(self.strengths).tolist(), texts, strict=True)
         return [list(zip(shades, row, strict=True)) for shades, row in rows]
+
+
+def shades_of(strengths: np.ndarray) -> np.ndarray:
+    return np.searchsorted(SHADES, strengths, side="right")
 
 
 def row_shares(counts: np.ndarray) -> np.ndarray:

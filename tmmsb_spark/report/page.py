@@ -3,13 +3,11 @@
 import base64
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from importlib import resources
 
 import jinja2
-import numpy as np
 from matplotlib.figure import Figure
 
 from tmmsb_spark.domains import domains_of
@@ -20,9 +18,9 @@ from tmmsb_spark.report import findings, memberships, plots
 from tmmsb_spark.report.directory import Directory, File
 from tmmsb_spark.report.expectations import predicted_counts
 from tmmsb_spark.report.findings import Individuals, Overview
-from tmmsb_spark.report.matrices import DARK_SHADE, SHADE_COLOURS, SHADES, Matrix
+from tmmsb_spark.report.matrices import DARK_SHADE, SHADE_COLOURS, SHADES, shades_of
 from tmmsb_spark.report.people import as_many_as_fit
-from tmmsb_spark.report.style import group_colour, plot_style, png, safe_label, with_palette
+from tmmsb_spark.report.style import group_colour, png, safe_label, with_palette
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.storage.output import Output, OutputKind
@@ -38,7 +36,7 @@ _CRITERIA = {
     "pairs": "Likelihood of hidden pairs",
 }
 
-Makers = dict[str, Callable[[], Figure]]
+Pictures = dict[str, Callable[[], bytes]]  # PNG files, each drawn when it is first asked for
 
 
 def report_outputs(
@@ -76,28 +74,21 @@ def write_report(
             f"{model.folder}: no group has {findings.FEWEST_ANONYMOUS} people, so an anonymous "
             "report would be empty. Fit fewer groups."
         )
-    matrices = overview.matrices(model.parameters.B)
-    images = _Images(_figures(model, overview, individuals, matrices))
-    notes = directory.notes if directory else []
-    html = _render(model, overview, individuals, matrices, images, title, notes)
+    pictures = _pictures(model, overview, individuals)
+    html = _render(model, overview, individuals, pictures, title)
     with page.staged() as file:
         file.write_bytes(html.encode())
         if folder is not None:
             with folder.staged() as staging:
-                for name in images.makers:
-                    (staging / f"{name}.png").write_bytes(images[name])
+                for name, picture in pictures.items():
+                    (staging / f"{name}.png").write_bytes(picture())
     return overview, individuals
 
 
-def _figures(
-    model: StoredModel,
-    overview: Overview,
-    individuals: Individuals | None,
-    matrices: dict[str, Matrix],
-) -> Makers:
-    makers: Makers = {
-        name: partial(plots.heat_map, matrix, overview.names) for name, matrix in matrices.items()
-    }
+def _pictures(model: StoredModel, overview: Overview, individuals: Individuals | None) -> Pictures:
+    makers: dict[str, Callable[[], Figure]] = {}
+    for name, matrix in overview.matrices.items():
+        makers[name] = partial(plots.heat_map, matrix, overview.names)
     if overview.direction and len(overview.direction.groups):
         makers["direction"] = partial(plots.direction, overview.direction, overview.names)
     if individuals is not None and len(individuals.bands):  # a row of these may be one person
@@ -116,30 +107,17 @@ def _figures(
         if any(score.get(criterion) is not None for score in scores):
             k = model.parameters.k
             makers[f"k-{criterion}"] = partial(plots.choice, scores, criterion, title, k)
-    return makers
-
-
-class _Images(dict[str, bytes]):
-    """PNG files by name, each drawn when it is first asked for."""
-
-    def __init__(self, makers: Makers) -> None:
-        self.makers = makers
-
-    def __missing__(self, name: str) -> bytes:
-        with plot_style(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script
-            return self.setdefault(name, png(self.makers[name]()))
+    return {name: cache(partial(png, draw)) for name, draw in makers.items()}
 
 
 def _render(
     model: StoredModel,
     overview: Overview,
     individuals: Individuals | None,
-    matrices: dict[str, Matrix],
-    images: _Images,
+    pictures: Pictures,
     title: str,
-    directory_notes: list[str],
 ) -> str:
+    """The templates are not given the model, so an anonymous page has nobody to name."""
     environment = jinja2.Environment(loader=jinja2.FunctionLoader(_asset), autoescape=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters.update(
@@ -147,7 +125,7 @@ def _render(
         percent=_percent,
         counted=_counted,
         label=safe_label,
-        shade=_shade,
+        shade=shades_of,
         largest_first=memberships.largest_first,
     )
     script, k = _asset("page.js"), model.parameters.k
@@ -169,10 +147,8 @@ def _render(
         overview=overview,
         individuals=individuals,
         membership=model.parameters.membership if individuals else None,
-        directory_notes=directory_notes,
-        matrices=matrices,
-        figures=images.makers,
-        image=lambda name: base64.b64encode(with_palette(images[name])).decode(),
+        figures=pictures,
+        image=lambda name: base64.b64encode(with_palette(pictures[name]())).decode(),
         colours=[group_colour(group) for group in range(k)],
         shades=SHADES,
         shade_colours=SHADE_COLOURS,
@@ -180,7 +156,7 @@ def _render(
         stylesheet=_asset("page.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        criteria={key: name for key, name in _CRITERIA.items() if f"k-{key}" in images.makers},
+        criteria={key: name for key, name in _CRITERIA.items() if f"k-{key}" in pictures},
         reasons=REASONS,
         member_share=memberships.MEMBER_SHARE,
         trace_share=memberships.TRACE_SHARE,
@@ -213,7 +189,3 @@ def _percent(share: float) -> str:
 
 def _counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
-def _shade(value: float, most: float) -> int:
-    return int(np.searchsorted(SHADES, value / (most or 1), side="right"))

@@ -1,4 +1,4 @@
-"""The report's figures. Call these inside ``plot_style()``."""
+"""The report's figures. ``style.png`` calls them, and gives them their look."""
 
 from collections.abc import Sequence
 from itertools import pairwise, product
@@ -13,7 +13,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from tmmsb_spark.report.direction import Direction
-from tmmsb_spark.report.matrices import DARK_SHADE, SHADE_COLOURS, Matrix
+from tmmsb_spark.report.matrices import DARK_SHADE, SHADE_COLOURS, Matrix, shades_of
 from tmmsb_spark.report.style import ACCENT, HEAT, INK, MUTED, group_colour, safe_label
 from tmmsb_spark.report.traffic import Bands
 
@@ -37,7 +37,8 @@ def heat_map(matrix: Matrix, names: Sequence[str]) -> Figure:
     across = "Department" if matrix.departments else "Receiving group"
     axes = figure.add_subplot(xlabel=across)
     figure.suptitle(matrix.title, weight="bold")
-    axes.imshow(to_rgba_array(SHADE_COLOURS)[matrix.shades()], interpolation="none", aspect="auto")
+    colours = to_rgba_array(SHADE_COLOURS)[shades_of(matrix.strengths)]
+    axes.imshow(colours, interpolation="none", aspect="auto")
     rows = [f"{safe_label(names[group])}  {group}" for group in matrix.groups]
     columns = list(map(safe_label, matrix.departments or map(str, matrix.groups)))
     is_upright = is_numbered and not matrix.departments

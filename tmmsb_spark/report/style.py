@@ -3,8 +3,8 @@
 import colorsys
 import io
 import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.style
@@ -43,16 +43,12 @@ _SETTINGS: dict[str, Any] = {
 }
 
 
-@contextmanager
-def plot_style() -> Iterator[None]:
-    """Make and render figures inside this, whatever the user's own matplotlib settings are."""
-    with matplotlib.style.context(_SETTINGS, after_reset=True):
-        yield
-
-
-def png(figure: Figure, dpi: int = 160) -> bytes:
+def png(draw: Callable[[], Figure]) -> bytes:
+    """The figure that ``draw`` makes, in our look whatever the user's matplotlib settings are."""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=dpi)
+    with matplotlib.style.context(_SETTINGS, after_reset=True), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script
+        draw().savefig(image, format="png", dpi=160)
     return image.getvalue()
 
 

@@ -1,15 +1,15 @@
 """The plots of tracking: group sizes, traffic and moves over time."""
 
-import warnings
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator
 
-from tmmsb_spark.report.style import HEAT, MUTED, RULE, group_colour, plot_style, png, safe_label
+from tmmsb_spark.report.style import HEAT, MUTED, RULE, group_colour, png, safe_label
 from tmmsb_spark.tracking.folder import Tracking
 
 _MOST_GROUPS, _MOST_FLOWS, _MOST_MOVERS, _MOST_TICKS = 20, 20, 40, 10
@@ -17,10 +17,8 @@ _MOST_GROUPS, _MOST_FLOWS, _MOST_MOVERS, _MOST_TICKS = 20, 20, 40, 10
 
 def plots(result: Tracking) -> dict[str, bytes]:
     """PNG images by file name."""
-    with plot_style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # an address in another script
-        figures = {"sizes": _sizes(result), "traffic": _traffic(result), "moves": _moves(result)}
-        return {f"{name}.png": png(figure) for name, figure in figures.items()}
+    figures = {"sizes.png": _sizes, "traffic.png": _traffic, "moves.png": _moves}
+    return {name: png(partial(draw, result)) for name, draw in figures.items()}
 
 
 def _sizes(result: Tracking) -> Figure:
@@ -119,5 +117,5 @@ def _window_axis(axes: Axes, result: Tracking) -> None:
 
 def _count_axis(axes: Axes) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.grid(axis="y")
