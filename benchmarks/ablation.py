@@ -17,13 +17,18 @@ from benchmarks.recipients import GROUPS
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.evaluation.recipient_measures import among_known, with_wrong_recipients
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.sizes import fits_one_task
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS, Drafts, History
 from tmmsb_spark.recipients.ranker import CONTACT_SLIP, FEATURES, Ranker
-from tmmsb_spark.recipients.training.backtest import Backtest, BacktestPlan, Gathered
+from tmmsb_spark.recipients.training.backtest import (
+    BacktestPlan,
+    Gathered,
+    cut_log,
+    folds_of,
+    training_examples,
+)
 from tmmsb_spark.recipients.training.digest import Digest
 from tmmsb_spark.recipients.training.examples import Examples
 from tmmsb_spark.recipients.training.optimiser import fit_network
@@ -77,11 +82,10 @@ def train(mail: Mail, k: int) -> tuple[Ranker, Examples]:
         BacktestPlan.of(Activity.of(mail.block, mail.people), is_small),
         Clock.of(times).place(mail.block, times),
     )
-    backtest = Backtest(Gathered.of(placed, plan), plan, parameters, FitOptions())
+    folds = folds_of(cut_log(Gathered.of(placed, plan), plan), parameters)
     stored = Digest.of(placed, 1, plan.shares).oldest_first()
-    return Ranker(
-        GroupChances.of(parameters).recounted(stored), History(stored)
-    ), backtest.examples()
+    ranker = Ranker(GroupChances.of(parameters).recounted(stored), History(stored))
+    return ranker, training_examples(folds)
 
 
 def later_messages(earlier: Mail, later: Mail) -> Drafts:
@@ -122,7 +126,8 @@ def questions(ranker: Ranker, earlier: Mail, messages: Drafts) -> list[Question]
     for drafts in Drafts.frozen(block), spoilt:
         votes = ranker.recipient_votes(drafts)
         handicaps = np.log(CONTACT_SLIP) * votes[:, :, Vote.SENT_SLOW].any(axis=1)
-        found.append(Question(ranker.describe(block, votes)[0], block.rows, is_last, handicaps))
+        features = ranker.features(block, block.rows, block.recipients, votes, leave_out=True)
+        found.append(Question(features, block.rows, is_last, handicaps))
     return found
 
 

@@ -13,10 +13,12 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import tables
+from tmmsb_spark.recipients.arrays import block_file, write_file
 from tmmsb_spark.recipients.history import Drafts, History
-from tmmsb_spark.recipients.training.backtest import Backtest, BacktestPlan, Gathered
+from tmmsb_spark.recipients.training.backtest import BacktestPlan, Gathered, learn
 from tmmsb_spark.recipients.training.digest import Digest
 from tmmsb_spark.recipients.training.timeline import Clock, Placed
+from tmmsb_spark.recipients.training.train import _write_learnt
 from tmmsb_spark.storage.model_folder import StoredModel, write_model
 from tmmsb_spark.storage.scratch import ScratchFolder
 
@@ -46,11 +48,11 @@ def threaded(count, seed=0):
 
 
 def backtest(block, times, parameters, options=None, is_small=True):
-    """The backtest of a log, and the history that its model stores."""
+    """What the backtest of a log teaches, and the history that its model stores."""
     plan = BacktestPlan.of(Activity.of(block.collapsed(), len(parameters.membership)), is_small)
     clock = Clock.of(times)
     placed = clock.place(block, times) if clock else Placed.at_random(block.collapsed())
-    found = Backtest(Gathered.of(placed, plan), plan, parameters, options or FitOptions())
+    found = learn(Gathered.of(placed, plan), plan, parameters, options or FitOptions())
     return found, Digest.of(placed, 1, plan.shares).oldest_first()
 
 
@@ -60,12 +62,11 @@ def office():
     block, times = threaded(2 * MESSAGES), START + HOUR * np.arange(2.0 * MESSAGES)
     earlier, later = (block.take(rows) for rows in np.arange(2 * MESSAGES).reshape(2, -1))
     found, history = backtest(earlier, times[:MESSAGES], truth)
-    network, scratch = found.network(), ScratchFolder()
+    scratch = ScratchFolder()
     folder = scratch.location / "model"
     folder.make_folder()
-    tables.write_history(folder, tables.history_file(history))
-    tables.write_network(folder, network)
-    tables.write_calibration(folder, found.ordinary_mail().calibration(network))
+    write_file(folder / "history", block_file(history))
+    _write_learnt(folder, found)
     first, last = (datetime.fromtimestamp(t, UTC).isoformat() for t in times[[0, MESSAGES - 1]])
     info = {"converged": True, "first_time": first, "last_time": last}
     info["recipients"] = {"format": tables.FORMAT}

@@ -9,7 +9,7 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import companions, ragged, windows
 from tmmsb_spark.recipients.groups import GroupChances, shortlist
 from tmmsb_spark.recipients.history import Drafts, History
-from tmmsb_spark.recipients.ranker import Ranker, log_odds_of, not_on
+from tmmsb_spark.recipients.ranker import Ranker, not_on
 from tmmsb_spark.recipients.reasons import ALARM_REASONS
 from tmmsb_spark.recipients.votes import LIVE, STORED, Vote
 
@@ -153,7 +153,7 @@ def test_candidates_find_what_scoring_everyone_would():
     rows, people = not_on(block, ragged.pair_keys(*np.indices((200, PEOPLE)).reshape(2, -1)))
     votes = ranker.votes(drafts, rows, people)
     features = ranker.features(block, rows, people, votes)
-    best = people[ragged.largest(rows, np.exp(log_odds_of(ranker.network, features)), 1)]
+    best = people[ragged.largest(rows, np.exp(ranker.log_odds(features)), 1)]
     found = ranker.suggest(drafts, 10)
     assert (found.people[::10] == best).mean() > 0.95
     assert np.all(found.chances.reshape(-1, 10).sum(axis=1) <= 1)

@@ -9,6 +9,7 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import tables
+from tmmsb_spark.recipients.arrays import block_file
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts, History
@@ -24,8 +25,7 @@ def test_a_threshold_sets_the_false_alarm_rate_live_and_frozen():
         mail = threaded(4000, seed)
         earlier, later = mail.take(np.arange(3000)), mail.take(np.arange(3000, 4000))
         found, history = backtest(earlier, np.arange(3000.0), truth)
-        network = found.network()
-        calibration = found.ordinary_mail().calibration(network)
+        network, calibration = found.network, found.calibration
         ranker = Ranker(GroupChances.of(truth).recounted(history), History(history), network)
         messages = Drafts(later, History(later), np.arange(1000))
         live.append(ranker.score(messages, calibration).surprise)
@@ -64,21 +64,21 @@ def test_the_order_of_rows_is_immaterial(timed, monkeypatch):
         backtest(found.earlier.take(rows), times[rows], found.model.parameters)
         for rows in (np.arange(MESSAGES), np.random.default_rng(1).permutation(MESSAGES))
     )
-    assert tables.history_file(history) == tables.history_file(again)
-    np.testing.assert_allclose(first.network().hidden, second.network().hidden, atol=1e-4)
+    assert block_file(history) == block_file(again)
+    np.testing.assert_allclose(first.network.hidden, second.network.hidden, atol=1e-4)
 
 
 @pytest.mark.parametrize("is_small", [True, False])
 def test_history_is_dropped_where_the_groups_explain_everything(is_small):
     truth, block = simulated(people=200, messages=4000)
     found, _ = backtest(block, np.arange(4000.0), truth, is_small=is_small)
-    assert found.network() is None and found.ordinary_mail() is not None
+    assert found.network is None and found.calibration is not None
 
 
 def test_refits_get_the_options_of_the_fit(monkeypatch):
     given, options = [], FitOptions.of(alpha=0.7, bursts="ignore")
     monkeypatch.setattr(backtests, "refitted", lambda fit, *rest: given.append(rest[2]) or fit)
-    backtest(office().earlier, office().times, office().model.parameters, options)
+    backtest(threaded(500), np.arange(500.0), office().model.parameters, options)
     assert given == [options]
 
 
@@ -91,7 +91,7 @@ def test_a_large_log_keeps_the_latest_mail_within_its_budget(monkeypatch):
     latest = found.earlier.take(np.arange(MESSAGES - 30, MESSAGES))
     assert set(latest.hashes()) <= set(history.hashes())
     plan = backtests.BacktestPlan.of(Activity.of(found.earlier, PEOPLE), is_small=False)
-    assert 0 < plan.is_tested.sum() < PEOPLE / 2 and tested.network() is not None
+    assert 0 < plan.is_tested.sum() < PEOPLE / 2 and tested.network is not None
 
 
 @pytest.mark.parametrize(
@@ -111,9 +111,8 @@ def test_degenerate_logs(messages, times):
     truth = replace(truth, B=np.full((1, 1), 0.5))
     times = np.arange(float(len(block))) if times is None else np.full(len(block), times)
     found, _ = backtest(block, times, truth)
-    ordinary = found.ordinary_mail()
-    assert (ordinary is None) == (len(block) == 1)
-    assert ordinary is None or np.isfinite(ordinary.calibration(found.network()).coefficients).all()
+    assert (found.calibration is None) == (len(block) == 1)
+    assert found.calibration is None or np.isfinite(found.calibration.coefficients).all()
 
 
 @pytest.mark.parametrize(

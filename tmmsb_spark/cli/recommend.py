@@ -10,8 +10,7 @@ from tmmsb_spark.cli.recent import add_recent_argument, check_recent, open_recen
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.clean.addresses import split_addresses
-from tmmsb_spark.recipients.history import MOST_RECIPIENTS
-from tmmsb_spark.recipients.mail import NO_TIME
+from tmmsb_spark.recipients.history import MOST_RECIPIENTS, NO_TIME
 from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
 from tmmsb_spark.storage.model_folder import read_model

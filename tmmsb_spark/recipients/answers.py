@@ -11,8 +11,8 @@ from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.inference.threads import LONGEST_GAP, Threads
 from tmmsb_spark.recipients.calibration import Calibration
-from tmmsb_spark.recipients.history import Drafts
-from tmmsb_spark.recipients.mail import NO_TIME, Mail
+from tmmsb_spark.recipients.history import NO_TIME, Drafts
+from tmmsb_spark.recipients.mail import Mail
 from tmmsb_spark.recipients.ranker import Ranker
 from tmmsb_spark.recipients.reasons import ALARM_REASONS, NOTHING_UNUSUAL
 

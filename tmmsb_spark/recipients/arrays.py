@@ -1,9 +1,11 @@
-"""NumPy arrays in a model's Parquet tables."""
+"""NumPy arrays and Blocks in a model's Parquet tables."""
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from tmmsb_spark.inference.block import Block
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import read_parquet
 from tmmsb_spark.storage.model_folder import StoredModel, require
@@ -25,13 +27,37 @@ def read_numbers(model: StoredModel, name: str) -> dict[str, np.ndarray]:
     return numbers
 
 
-def write_numbers(folder: Location, arrays: dict[str, np.ndarray]) -> None:
-    table = pa.table({name: [values.ravel().astype(float)] for name, values in arrays.items()})
-    folder.make_folder()
-    (folder / "part-00000.parquet").write_bytes(as_parquet(table))
+def read_block(model: StoredModel, name: str) -> tuple[Block, dict[str, np.ndarray]]:
+    """A table that ``block_file`` made, and the numbers in each of its columns."""
+    table = read_parquet(model.files(name))
+    numbers = {column: numbers_of(table[column]) for column in table.column_names}
+    senders, recipients = numbers["sender_index"], numbers["recipient_indices"]
+    sizes, weights = pc.list_value_length(table["recipient_indices"]).to_numpy(), numbers["weight"]
+    for ids in senders, recipients:
+        require(np.all((ids >= 0) & (ids < len(model.people))), f"{name}/ names an unknown person")
+    require(np.all(np.isfinite(weights) & (weights > 0)), f"a weight in {name}/ is not positive")
+    return Block.from_sizes(senders, sizes, recipients, weights), numbers
 
 
-def as_parquet(table: pa.Table) -> bytes:
+def numbers_file(arrays: dict[str, np.ndarray]) -> bytes:
+    return _as_parquet({name: [values.ravel().astype(float)] for name, values in arrays.items()})
+
+
+def block_file(messages: Block, **more_columns: np.ndarray) -> bytes:
+    columns = {
+        "sender_index": messages.senders,
+        "recipient_indices": pa.ListArray.from_arrays(messages.starts, messages.recipients),
+        "weight": messages.weights,
+    }
+    return _as_parquet(columns | more_columns)
+
+
+def write_file(table: Location, content: bytes, name: str = "part-00000") -> None:
+    table.make_folder()
+    (table / f"{name}.parquet").write_bytes(content)
+
+
+def _as_parquet(columns: dict) -> bytes:
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, use_dictionary=False, write_page_checksum=True)
+    pq.write_table(pa.table(columns), sink, use_dictionary=False, write_page_checksum=True)
     return sink.getvalue().to_pybytes()

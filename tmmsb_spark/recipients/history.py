@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.recipients.ragged import pair_keys
+from tmmsb_spark.recipients.ragged import is_first, pair_keys
 
 MOST_RECIPIENTS = 500  # a larger message is not remembered
+NO_TIME = np.inf  # a row without a time comes after all others
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,13 @@ class Drafts:
     def frozen(cls, block: Block) -> "Drafts":
         return cls(block, History.empty(), np.zeros(len(block), np.int64))
 
+    @classmethod
+    def of(cls, block: Block, times: np.ndarray, keys: np.ndarray, is_live: np.ndarray) -> "Drafts":
+        """Each message knows the live ones that are strictly earlier, or all if it has no time."""
+        live = in_order(np.flatnonzero(is_live & (block.sizes <= MOST_RECIPIENTS)), times, keys)
+        known = np.where(times == NO_TIME, len(live), times[live].searchsorted(times))
+        return cls(block, History(block.take(live)), known)
+
     def __len__(self) -> int:
         return len(self.block)
 
@@ -101,3 +109,12 @@ class Drafts:
     def chunks(self, size: int) -> Iterator[tuple[slice, "Drafts"]]:
         for rows, block in self.block.chunks(size):
             yield rows, Drafts(block, self.live, self.known[rows])
+
+
+def in_order(rows: np.ndarray, times: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """These rows by time and then by key, with one of any that agree in both.
+
+    A message that is given twice, as when recent mail overlaps the input, so counts once.
+    """
+    rows = rows[np.lexsort((keys[rows], times[rows]))]
+    return rows[is_first(times[rows]) | is_first(keys[rows])]

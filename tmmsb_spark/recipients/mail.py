@@ -10,9 +10,8 @@ import pyarrow.compute as pc
 
 from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.inference.block import Block, scramble
-from tmmsb_spark.recipients.history import MOST_RECIPIENTS, Drafts, History
+from tmmsb_spark.recipients.history import NO_TIME
 
-NO_TIME = np.inf  # a row without a time comes after all others
 NOBODY = ""  # the sender of a row that has none
 
 
@@ -80,36 +79,11 @@ class Mail:
         return self.has_sender & (self.block.sizes > 0)
 
     @property
-    def is_memorable(self) -> np.ndarray:
-        return self.is_message & (self.block.sizes <= MOST_RECIPIENTS)
-
-    @property
     def unknown_people(self) -> np.ndarray:
         """For each row, the people on it whom the model does not know."""
         block = self.block
         counts = np.bincount(block.rows[block.recipients >= self.known], minlength=len(block))
         return (counts + ((block.senders >= self.known) & self.has_sender)).astype(np.int32)
-
-    def in_order(self, rows: np.ndarray) -> np.ndarray:
-        """These rows by time and then by key, with one of any that agree in both.
-
-        A message that is given twice, as when recent mail overlaps the input, so counts once.
-        """
-        rows = rows[np.lexsort((self.keys[rows], self.times[rows]))]
-        times, keys = self.times[rows], self.keys[rows]
-        is_new = np.ones(len(rows), bool)
-        is_new[1:] = (times[1:] != times[:-1]) | (keys[1:] != keys[:-1])
-        return rows[is_new]
-
-    def drafts(self, rows: np.ndarray, is_history: np.ndarray) -> Drafts:
-        """These rows, each knowing the marked messages that are strictly earlier.
-
-        A row without a time knows all of them.
-        """
-        live = self.in_order(np.flatnonzero(is_history & self.is_memorable))
-        known = np.searchsorted(self.times[live], self.times[rows])
-        known[self.times[rows] == NO_TIME] = len(live)
-        return Drafts(self.block.take(rows), History(self.block.take(live)), known)
 
     def _among(self, newcomers: pa.Array) -> Block:
         if newcomers.equals(self.newcomers):

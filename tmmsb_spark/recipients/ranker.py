@@ -52,10 +52,15 @@ class Judged(Columns):
     """For each message, its least expected recipient, and what the calibration needs."""
 
     people: np.ndarray
-    rarity: np.ndarray  # see ``rarity_of``
-    traits: np.ndarray  # messages × what sets the usual rarity before the recipients are known
+    rarity: np.ndarray  # −log of the lowest odds of anyone who is no stranger; −∞ if all are
+    traits: np.ndarray  # messages × what sets the usual rarity; see ``Calibration.of``
     votes: np.ndarray  # messages × windows × Vote, for the least expected recipient
     strangers: np.ndarray  # each message's first stranger, or −1
+    sizes: np.ndarray
+
+    def calibration(self) -> Calibration:
+        """If these messages are ordinary mail."""
+        return Calibration.of(self.traits, self.rarity, self.sizes, self.strangers >= 0)
 
 
 @dataclass(frozen=True)
@@ -136,17 +141,6 @@ class Ranker:
         """Whether the model has no mail of the person, and neither has the live window."""
         return ~self._is_known.take(people, mode="clip") & (votes[:, LIVE, Vote.ANY_SLOW] == 0)
 
-    def describe(self, messages: Block, votes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From ``recipient_votes``: each recipient's features, and each message's traits.
-
-        The last trait is whether the live window is empty.
-        """
-        features = self.features(messages, messages.rows, messages.recipients, votes, True)
-        of_sender = votes[messages.starts[:-1]]
-        habits = scaled(of_sender[:, :, Vote.ALL_MAIL :]).reshape(len(messages), -1)
-        traits = np.column_stack([self.groups.traits(messages), habits, _is_frozen(of_sender)])
-        return features, traits
-
     def features(
         self,
         drafts: Block,
@@ -177,6 +171,10 @@ class Ranker:
         ]
         return np.column_stack(columns).astype(np.float32, copy=False)
 
+    def log_odds(self, features: np.ndarray) -> np.ndarray:
+        """That each person is missing from their draft."""
+        return features[:, 0].copy() if self.network is None else self.network.log_odds(features)
+
     def candidates(self, drafts: Drafts, most: int) -> tuple[np.ndarray, np.ndarray]:
         """(draft, person): the favourites of the groups, of the recipients and of each window."""
         keys = [self.groups.likeliest(drafts.block, most)]
@@ -196,7 +194,7 @@ class Ranker:
         votes = self.votes(drafts, rows, people)
         features = self.features(drafts.block, rows, people, votes)
         is_companion = features[:, _COMPANIONS] > 0
-        chances = np.exp(log_odds_of(self.network, features))
+        chances = np.exp(self.log_odds(features))
         if self.network is not None:
             chances /= 1 + chances
             has_votes = is_companion | votes[:, :, Vote.ANY_SLOW].any(axis=1)
@@ -206,15 +204,19 @@ class Ranker:
 
     def _judge(self, messages: Drafts) -> Judged:
         block, votes = messages.block, self.recipient_votes(messages)
-        features, traits = self.describe(block, votes)
-        log_odds = log_odds_of(self.network, features)
+        features = self.features(block, block.rows, block.recipients, votes, leave_out=True)
+        log_odds = self.log_odds(features)
         is_stranger = self.is_stranger(votes, block.recipients)
-        rarity = rarity_of(log_odds, is_stranger, block.starts)
+        of_known = np.where(is_stranger, np.inf, log_odds).astype(float)
+        rarity = -np.minimum.reduceat(of_known, block.starts[:-1])
         if self.network is not None:
             log_odds[votes[:, :, Vote.SENT_SLOW].any(axis=1)] -= np.log(CONTACT_SLIP)
         least, strangers = lowest(block, log_odds), lowest(block, ~is_stranger)
         strangers = np.where(is_stranger[strangers], block.recipients[strangers], -1)
-        return Judged(block.recipients[least], rarity, traits, votes[least], strangers)
+        of_sender = votes[block.starts[:-1]]
+        habits = scaled(of_sender[:, :, Vote.ALL_MAIL :]).reshape(len(block), -1)
+        traits = np.column_stack([self.groups.traits(block), habits, _is_frozen(of_sender)])
+        return Judged(block.recipients[least], rarity, traits, votes[least], strangers, block.sizes)
 
     @cached_property
     def _is_known(self) -> np.ndarray:
@@ -235,16 +237,6 @@ class Ranker:
 def check_top(top: int) -> None:
     if isinstance(top, bool) or not isinstance(top, Integral) or not 1 <= top <= MOST_SUGGESTIONS:
         raise InputError(f"top must be a whole number from 1 to {MOST_SUGGESTIONS}, not {top!r}.")
-
-
-def log_odds_of(network: Network | None, features: np.ndarray) -> np.ndarray:
-    """That each person is missing from their draft."""
-    return features[:, 0].copy() if network is None else network.log_odds(features)
-
-
-def rarity_of(log_odds: np.ndarray, is_stranger: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """By message: −log of the lowest odds of a recipient who is no stranger; −∞ if all are."""
-    return -np.minimum.reduceat(np.where(is_stranger, np.inf, log_odds), starts[:-1]).astype(float)
 
 
 def not_on(drafts: Block, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,8 @@ from scipy import sparse
 
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.recipients.answers import Questions
-from tmmsb_spark.recipients.mail import NO_TIME, Mail, person_codes
+from tmmsb_spark.recipients.history import MOST_RECIPIENTS, NO_TIME, Drafts, in_order
+from tmmsb_spark.recipients.mail import Mail, person_codes
 from tmmsb_spark.recipients.ragged import everyone_on
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
 
@@ -116,7 +117,7 @@ class Shards:
         last = np.searchsorted(self.places, places, "right")
         rows, people = everyone_on(block)
         is_history = is_recent | ((mail.times != NO_TIME) & learns_from_input)
-        is_remembered = (mail.is_memorable & is_history)[rows]
+        is_remembered = (is_history & mail.is_message & (block.sizes <= MOST_RECIPIENTS))[rows]
         is_split = (last > first)[people]
 
         whole = is_remembered & ~is_split
@@ -125,7 +126,7 @@ class Shards:
         split_people, split_rows = people[is_split & is_remembered], rows[is_split & is_remembered]
         for person in np.flatnonzero(last > first).tolist():
             cuts = slice(first[person], last[person])
-            mailbox = mail.in_order(split_rows[split_people == person])
+            mailbox = in_order(split_rows[split_people == person], mail.times, mail.keys)
             for offset, needed in enumerate(_spans(mail.times[mailbox], self.times[cuts])):
                 shard_of.append(np.full(len(needed), cuts.start + offset, np.int32))
                 row_of.append(mailbox[needed])
@@ -165,8 +166,8 @@ def questions_in(pieces: Sequence[Piece], learns_from_input: bool) -> Iterator[Q
             rows = asked[chosen]
             order = np.lexsort((mail.times[rows], mail.block.senders[rows]))
             chosen, rows = chosen[order], rows[order]
-            drafts = mail.drafts(rows, is_history)
-            yield Questions(mail.take(rows), drafts, table.take(chosen), mail)
+            drafts = Drafts.of(mail.block, mail.times, mail.keys, is_history & mail.is_message)
+            yield Questions(mail.take(rows), drafts.take(rows), table.take(chosen), mail)
 
 
 def _spans(times: np.ndarray, cuts: np.ndarray) -> Iterator[np.ndarray]:

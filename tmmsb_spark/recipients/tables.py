@@ -1,16 +1,12 @@
 """The tables that ``fit`` stores for ``recommend`` and ``score``; see docs/recipients.md."""
 
-from dataclasses import asdict
-
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.simulation import Simulator
-from tmmsb_spark.recipients.arrays import as_parquet, numbers_of, read_numbers, write_numbers
+from tmmsb_spark.recipients.arrays import block_file, read_block, read_numbers, write_file
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.format1.ranker import Format1Ranker
 from tmmsb_spark.recipients.format1.tables import read_blend
@@ -20,8 +16,7 @@ from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.recipients.ranker import FEATURES, Ranker
 from tmmsb_spark.recipients.training.deferred import learnt_later
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.formats import read_parquet
-from tmmsb_spark.storage.model_folder import StoredModel, damage_reported, require
+from tmmsb_spark.storage.model_folder import StoredModel, damage_reported
 
 FORMAT = 2  # of these tables, and of the windows and features that the network was trained on
 NO_LIVE_HISTORY = (
@@ -31,26 +26,11 @@ NO_LIVE_HISTORY = (
 _SIMULATED = 20_000
 
 
-def history_file(messages: Block) -> bytes:
-    columns = {
-        "sender_index": messages.senders,
-        "recipient_indices": pa.ListArray.from_arrays(messages.starts, messages.recipients),
-        "weight": messages.weights.astype(np.float32),
-    }
-    return as_parquet(pa.table(columns))
+history_file = block_file
 
 
 def write_history(folder: Location, history: bytes) -> None:
-    (folder / "history").make_folder()
-    (folder / "history" / "part-00000.parquet").write_bytes(history)
-
-
-def write_network(folder: Location, network: Network) -> None:
-    write_numbers(folder / "network", asdict(network))
-
-
-def write_calibration(folder: Location, calibration: Calibration) -> None:
-    write_numbers(folder / "calibration", asdict(calibration))
+    write_file(folder / "history", history)
 
 
 def is_format_1(model: StoredModel) -> bool:
@@ -100,13 +80,7 @@ def read_calibration(model: StoredModel, ranker: Ranker) -> Calibration:
 
 
 def read_history(model: StoredModel) -> Block:
-    table = read_parquet(model.files("history"))
-    senders, recipients = numbers_of(table["sender_index"]), numbers_of(table["recipient_indices"])
-    sizes, weights = pc.list_value_length(table["recipient_indices"]), numbers_of(table["weight"])
-    for ids in senders, recipients:
-        require(np.all((ids >= 0) & (ids < len(model.people))), "history/ names an unknown person")
-    require(np.all(np.isfinite(weights) & (weights > 0)), "a weight in history/ is not positive")
-    return Block.from_sizes(senders, sizes.to_numpy(), recipients, weights)
+    return read_block(model, "history")[0]
 
 
 def _simulated_calibration(parameters: Parameters, ranker: Ranker) -> Calibration:
@@ -116,5 +90,4 @@ def _simulated_calibration(parameters: Parameters, ranker: Ranker) -> Calibratio
         raise InputError("this model expects next to no mail, so it cannot score. Fit it again.")
     count = int(_SIMULATED / max(1, groups.totals.max() / 20))
     drawn = Drafts.frozen(Simulator.of(parameters).draw(max(count, 100), np.random.default_rng(0)))
-    judged = ranker.judge(drawn)
-    return Calibration.of(judged.traits, judged.rarity, drawn.block.sizes, judged.strangers >= 0)
+    return ranker.judge(drawn).calibration()

@@ -61,7 +61,7 @@ class Format1Ranker(Ranker):
         least = lowest(block, chances)
         strangers = np.full(len(block), -1)  # they are judged like anyone else
         people = messages.block.recipients[order[least]]
-        return Judged(people, rarity, traits, votes[least], strangers)
+        return Judged(people, rarity, traits, votes[least], strangers, block.sizes)
 
     def _blended(
         self, drafts: Block, rows: np.ndarray, people: np.ndarray, leave_out: bool

@@ -3,8 +3,7 @@
 In each *fold* the mail before the cut plays the stored history, and the mail after it arrives live.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,17 +11,15 @@ from tmmsb_spark.inference.continuation import refitted
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.state import Activity
-from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.groups import GroupChances
-from tmmsb_spark.recipients.history import MOST_RECIPIENTS, Drafts, History
+from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.network import Network
-from tmmsb_spark.recipients.ranker import Ranker, log_odds_of, rarity_of
+from tmmsb_spark.recipients.ranker import Judged, Ranker
 from tmmsb_spark.recipients.training.digest import Digest, remembered_shares, sorted_within
 from tmmsb_spark.recipients.training.examples import Examples, examples, history_gain
 from tmmsb_spark.recipients.training.optimiser import fit_network
 from tmmsb_spark.recipients.training.timeline import Placed, uniform
-from tmmsb_spark.recipients.votes import LIVE
 
 AHEAD = 0.2  # the share of the log that is predicted from each cut
 _SMALL_LOG_CUTS, _LARGE_LOG_CUTS = (0.4, 0.6, 0.8), (0.8,)
@@ -38,6 +35,9 @@ _CALIBRATION_MESSAGES = 12_000
 _SAMPLE_RECIPIENTS = 6  # a sample of larger messages than this has fewer of them
 _RUN = 16
 _SINGLES = 0.3  # messages to one person for each larger one, at most, in training
+
+# The untrained ranker of a model fitted at a cut, and the messages to predict, sorted by sender.
+Fold = tuple[Ranker, Drafts]
 
 
 @dataclass(frozen=True)
@@ -84,124 +84,96 @@ class Gathered:
     def join(cls, parts: list["Gathered"]) -> "Gathered":
         by_cut = zip(*(part.digests for part in parts), strict=True)
         later = Placed.join([part.later for part in parts])
-        return cls([Digest.join(list(digests)) for digests in by_cut], later)
+        return cls([Digest.join(digests).collapsed() for digests in by_cut], later)
 
 
 @dataclass(frozen=True)
-class Fold:
-    ranker: Ranker  # untrained, with the history before the cut
-    later: Drafts  # in the order of ``Drafts.by_sender``
+class Learnt:
+    """What a backtest teaches. Each part is None where the log is too short for it."""
+
+    network: Network | None = None  # also None where history adds too little to the groups
+    calibration: Calibration | None = None
+    gain: float | None = None  # see ``history_gain``
+    calibration_messages: int = 0
 
 
-@dataclass(frozen=True)
-class OrdinaryMail:
-    """Messages as the ranker sees them, ready for a network that is still being trained."""
+def learn(
+    gathered: Gathered, plan: BacktestPlan, parameters: Parameters, options: FitOptions
+) -> Learnt:
+    """Decide at the last cut whether history is worth keeping, then train and calibrate."""
+    cuts = cut_log(gathered, plan)
+    stored, later = cuts[-1]
+    if len(later) < _LEAST_MESSAGES:
+        return Learnt()
+    groups, gain = _earlier_groups(gathered.later, plan, parameters, options), 0.0
+    if len(stored.messages):
+        rng = np.random.default_rng(0)
+        gain = history_gain(Ranker(groups, stored), _sample(later, _GAIN_MESSAGES, rng), rng)
+    folds, network = [(Ranker(groups, History.empty()), later)], None
+    if gain >= _LEAST_GAIN:
+        folds = folds_of(cuts, parameters)
+        found = training_examples(folds)
+        if len(found.weights):
+            network = fit_network(found.features, found.is_missing, found.weights)
+    ordinary = _ordinary_mail(folds, network)
+    return Learnt(network, ordinary.calibration(), gain, len(ordinary.sizes) // 2)
 
-    features: np.ndarray  # by recipient
-    is_stranger: np.ndarray
-    sizes: np.ndarray  # by message
-    traits: np.ndarray
 
-    def calibration(self, network: Network | None) -> Calibration:
-        starts = ragged.starts_of(self.sizes)
-        rarity = rarity_of(log_odds_of(network, self.features), self.is_stranger, starts)
-        has_stranger = np.logical_or.reduceat(self.is_stranger, starts[:-1])
-        return Calibration.of(self.traits, rarity, self.sizes, has_stranger)
+def cut_log(gathered: Gathered, plan: BacktestPlan) -> list[tuple[History, Drafts]]:
+    """For each cut: the history before it, and the messages to predict."""
+    stored = (History(digest.oldest_first()) for digest in gathered.digests)
+    later = (_later_drafts(gathered.later, cut, plan) for cut in plan.cuts)
+    return list(zip(stored, later, strict=True))
 
 
-class Backtest:
-    """``gain`` is None if the messages are too few to learn from."""
+def folds_of(cuts: list[tuple[History, Drafts]], parameters: Parameters) -> list[Fold]:
+    groups = GroupChances.of(parameters)
+    return [
+        (Ranker(groups.recounted(stored.messages), stored), later)
+        for stored, later in cuts
+        if len(later) and len(stored.messages)
+    ]
 
-    def __init__(
-        self, gathered: Gathered, plan: BacktestPlan, parameters: Parameters, options: FitOptions
-    ) -> None:
-        self._gathered, self._plan = gathered, plan
-        self._parameters, self._options = parameters, options
-        self._later = {cut: _later_drafts(gathered.later, cut, plan) for cut in plan.cuts}
-        self._stored = {
-            cut: History(digest.oldest_first())
-            for cut, digest in zip(plan.cuts, gathered.digests, strict=True)
-        }
-        last = plan.cuts[-1]
-        self.gain = 0.0 if len(self._later[last]) >= _LEAST_MESSAGES else None
-        if self.gain is not None and len(self._stored[last].messages):
-            rng = np.random.default_rng(0)
-            ranker = Ranker(self._earlier_groups, self._stored[last])
-            self.gain = history_gain(ranker, _sample(self._later[last], _GAIN_MESSAGES, rng), rng)
 
-    @property
-    def uses_history(self) -> bool:
-        return self.gain is not None and self.gain >= _LEAST_GAIN
+def training_examples(folds: list[Fold]) -> Examples:
+    rng, parts = np.random.default_rng(1), []
+    for ranker, later in folds:
+        # Messages to several people teach the most, and some logs have few.
+        is_single = later.block.sizes == 1
+        wanted = max(_SINGLES * np.count_nonzero(~is_single), _TRAINING_MESSAGES / 10)
+        is_kept = ~is_single | (rng.random(len(is_single)) * is_single.sum() < wanted)
+        kept = later.take(np.flatnonzero(is_kept))
+        parts.append(examples(ranker, _sample(kept, _TRAINING_MESSAGES / len(folds), rng), rng))
+    return Examples.join(parts)
 
-    def network(self) -> Network | None:
-        if not self.uses_history:
-            return None
-        found = self.examples()
-        if not len(found.weights):
-            return None
-        return fit_network(found.features, found.is_missing, found.weights)
 
-    def examples(self) -> Examples:
-        folds, rng, parts = self._folds(), np.random.default_rng(1), []
-        for fold in folds:
-            # Messages to several people teach the most, and some logs have few.
-            is_single = fold.later.block.sizes == 1
-            wanted = max(_SINGLES * np.count_nonzero(~is_single), _TRAINING_MESSAGES / 10)
-            is_kept = ~is_single | (rng.random(len(is_single)) * is_single.sum() < wanted)
-            later = fold.later.take(np.flatnonzero(is_kept))
-            messages = _sample(later, _TRAINING_MESSAGES / len(folds), rng)
-            parts.append(examples(fold.ranker, messages, rng))
-        return Examples.join(parts)
+def _ordinary_mail(folds: list[Fold], network: Network | None) -> Judged:
+    """Each message twice: with live history, and with frozen history."""
+    rng, parts = np.random.default_rng(2), []
+    for ranker, later in folds:
+        messages = _sample(later, _CALIBRATION_MESSAGES / len(folds), rng)
+        for drafts in messages, Drafts.frozen(messages.block):
+            parts.append(replace(ranker, network=network).judge(drafts))
+    return Judged.join(parts)
 
-    def ordinary_mail(self) -> OrdinaryMail | None:
-        """Each message twice: with live history, and with frozen history."""
-        if self.gain is None:
-            return None
-        folds, rng, parts = self._folds(), np.random.default_rng(2), []
-        for fold in folds:
-            messages = _sample(fold.later, _CALIBRATION_MESSAGES / len(folds), rng)
-            live = fold.ranker.recipient_votes(messages)
-            frozen = live.copy()
-            frozen[:, LIVE] = 0
-            for votes in live, frozen:
-                features, traits = fold.ranker.describe(messages.block, votes)
-                is_stranger = fold.ranker.is_stranger(votes, messages.block.recipients)
-                parts.append((features, is_stranger, messages.block.sizes, traits))
-        return OrdinaryMail(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _folds(self) -> list[Fold]:
-        """With the ranker that a model fitted at each cut would have had."""
-        if not self.uses_history:
-            last = self._plan.cuts[-1]
-            return [Fold(Ranker(self._earlier_groups, History.empty()), self._later[last])]
-        groups = GroupChances.of(self._parameters)
-        return [
-            Fold(Ranker(groups.recounted(stored.messages), stored), self._later[cut])
-            for cut, stored in self._stored.items()
-            if len(self._later[cut]) and len(stored.messages)
-        ]
-
-    @cached_property
-    def _earlier_groups(self) -> GroupChances:
-        """Refitted to the mail before the last cut, if it is at hand: the fit has seen the rest."""
-        messages = self._gathered.later
-        earlier = messages.where(messages.places < self._plan.cuts[-1])
-        if not self._plan.is_whole or len(earlier.block) < _LEAST_MESSAGES:
-            return GroupChances.of(self._parameters)
-        mail = earlier.block, np.nan_to_num(earlier.times, neginf=np.nan)
-        return GroupChances.of(refitted(self._parameters, *mail, self._options, _REFIT_PASSES))
+def _earlier_groups(
+    messages: Placed, plan: BacktestPlan, parameters: Parameters, options: FitOptions
+) -> GroupChances:
+    """Refitted to the mail before the last cut, if it is at hand: the fit has seen the rest."""
+    earlier = messages.where(messages.places < plan.cuts[-1])
+    if plan.is_whole and len(earlier.block) >= _LEAST_MESSAGES:
+        times = np.nan_to_num(earlier.times, neginf=np.nan)
+        parameters = refitted(parameters, earlier.block, times, options, _REFIT_PASSES)
+    return GroupChances.of(parameters)
 
 
 def _later_drafts(messages: Placed, cut: float, plan: BacktestPlan) -> Drafts:
     """The tested senders' messages after the cut, each knowing those between the cut and itself."""
     later = messages.where((messages.places >= cut) & (messages.places < cut + AHEAD))
-    hashes = later.block.hashes()
-    order = np.lexsort((hashes, later.times))
-    block, times = sorted_within(later.block.take(order)), later.times[order]
-    is_repeat = ~ragged.is_first(times) & ~ragged.is_first(hashes[order])
-    live = np.flatnonzero(~is_repeat & (block.sizes <= MOST_RECIPIENTS))
-    drafts = Drafts(block, History(block.take(live)), np.searchsorted(times[live], times))
-    order = drafts.by_sender()
+    block, times, hashes = sorted_within(later.block), later.times, later.block.hashes()
+    drafts = Drafts.of(block, times, hashes, np.ones(len(block), bool))
+    order = np.lexsort((hashes, times, block.senders))
     return drafts.take(order[plan.is_tested[block.senders[order]]])
 
 

@@ -1,10 +1,12 @@
 """The history that a model stores: distinct messages with faded counts, within a fixed size."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.columns import Columns
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS
@@ -23,21 +25,17 @@ def remembered_shares(activity: Activity) -> np.ndarray:
     sent, messages = activity.sent, activity.sent.sum()
     mean_addresses = 1 + activity.received.sum() / messages
     budget = _MOST_ADDRESSES / mean_addresses * min(3, messages / activity.distinct)
-    low, high = 1, int(sent.max())
-    while low < high:  # bisect for the highest cap that the budget allows
-        middle = (low + high + 1) // 2
-        fits = np.minimum(sent, middle).sum() <= budget
-        low, high = (middle, high) if fits else (low, middle - 1)
-    return np.minimum(1, low / np.maximum(sent, 1))
+    caps = range(1, sent.max() + 1)  # on a sender's messages; the highest that fits is taken
+    cap = bisect_right(caps, budget, lo=1, key=lambda cap: np.minimum(sent, cap).sum())
+    return np.minimum(1, cap / np.maximum(sent, 1))
 
 
 @dataclass(frozen=True)
-class Digest:
+class Digest(Columns):
     """Distinct messages. A weight is the sum over the copies, and a time that of the last."""
 
     block: Block
     times: np.ndarray
-    hashes: np.ndarray
 
     @classmethod
     def of(cls, messages: Placed, now: float, shares: np.ndarray) -> "Digest":
@@ -47,14 +45,7 @@ class Digest:
         rows = np.flatnonzero(is_kept)
         # Rounded in binary, so that sums are exact in any order.
         weights = np.round((_LEAST_WEIGHT + np.exp2(-ages[rows] / _HALF_LIFE)) * 2**16) / 2**16
-        kept = replace(block.take(rows), weights=weights)
-        return cls(kept, messages.times[rows], kept.hashes())._collapsed()
-
-    @classmethod
-    def join(cls, parts: list["Digest"]) -> "Digest":
-        times = np.concatenate([part.times for part in parts])
-        hashes = np.concatenate([part.hashes for part in parts])
-        return cls(Block.join([part.block for part in parts]), times, hashes)._collapsed()
+        return cls(replace(block.take(rows), weights=weights), messages.times[rows]).collapsed()
 
     def after(self, stored: Block, share: float) -> "Digest":
         """Joined to the ``stored`` history of earlier mail. These messages are ``share`` of all.
@@ -64,22 +55,21 @@ class Digest:
         fading = np.maximum(stored.weights.astype(float) - _LEAST_WEIGHT, 0)
         faded = replace(stored, weights=_LEAST_WEIGHT + fading * np.exp2(-share / _HALF_LIFE))
         times = self.times.min(initial=0) - np.arange(len(stored), 0, -1)  # these keep the order
-        return Digest.join([Digest(faded, times, stored.hashes()), self])
+        return Digest.join([Digest(faded, times), self]).collapsed()
 
     def oldest_first(self) -> Block:
         """In an order that ignores that of the input, with each message's recipients sorted."""
-        block = self.block.take(np.lexsort((self.hashes, self.times)))
+        block = self.block.take(np.lexsort((self.block.hashes(), self.times)))
         return replace(sorted_within(block), weights=block.weights.astype(np.float32))
 
-    def _collapsed(self) -> "Digest":
-        if not len(self.block):
-            return self
-        order = np.argsort(self.hashes)
-        firsts = np.flatnonzero(ragged.is_first(self.hashes[order]))
+    def collapsed(self) -> "Digest":
+        """Digests that were joined may hold the same message."""
+        hashes = self.block.hashes()
+        order = np.argsort(hashes)
+        firsts = np.flatnonzero(ragged.is_first(hashes[order]))
         weights = np.add.reduceat(self.block.weights[order], firsts)
         times = np.maximum.reduceat(self.times[order], firsts)
-        rows = order[firsts]
-        return Digest(replace(self.block.take(rows), weights=weights), times, self.hashes[rows])
+        return Digest(replace(self.block.take(order[firsts]), weights=weights), times)
 
 
 def sorted_within(block: Block) -> Block:

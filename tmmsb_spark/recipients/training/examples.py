@@ -78,9 +78,8 @@ def examples(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> Exam
 def history_gain(ranker: Ranker, messages: Drafts, rng: np.random.Generator) -> float:
     """What the plain rule adds to the groups, in nats for one recipient hidden from a message."""
     block, groups = messages.block, ranker.groups
-    hidden = block.starts[:-1] + rng.integers(block.sizes)
-    targets = block.recipients[hidden]
-    short = Block.from_sizes(block.senders, block.sizes - 1, np.delete(block.recipients, hidden))
+    hidden = rng.integers(block.sizes)
+    short, targets = ragged.without(block, hidden), block.recipients[block.starts[:-1] + hidden]
     by_groups = groups.chance(short, np.arange(len(short)), targets).astype(float)
     # For each window, the target's share of the votes; an empty one leaves it to the groups.
     shares = np.tile(by_groups, (2, 1))

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmmsb_spark.inference.block import Block, as_uniform, scramble
+from tmmsb_spark.inference.columns import Columns
 from tmmsb_spark.recipients.ragged import spans
 
 _STEPS = 1000
 
 
 @dataclass(frozen=True)
-class Placed:
+class Placed(Columns):
     """Messages with their times and their places."""
 
     block: Block
@@ -34,15 +35,6 @@ class Placed:
         """For the latest messages of a log that has ``total`` in all."""
         earlier = total - len(block) + np.searchsorted(np.sort(times), times)
         return cls(block, times, earlier / total)
-
-    @classmethod
-    def join(cls, parts: list["Placed"]) -> "Placed":
-        times = np.concatenate([part.times for part in parts])
-        places = np.concatenate([part.places for part in parts])
-        return cls(Block.join([part.block for part in parts]), times, places)
-
-    def take(self, rows: np.ndarray) -> "Placed":
-        return Placed(self.block.take(rows), self.times[rows], self.places[rows])
 
     def where(self, keep: np.ndarray) -> "Placed":
         return self.take(np.flatnonzero(keep))
