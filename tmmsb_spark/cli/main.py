@@ -70,7 +70,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("tmmsb: interrupted.", file=sys.stderr)
             return 1
         except Exception as error:
-            return _explain(error, verbose="--verbose" in rest)
+            if verbose := "--verbose" in rest:
+                traceback.print_exception(error)
+            code, explanation = _explained(error, verbose)
+            print(plain(f"tmmsb: {explanation}"), file=sys.stderr)
+            return code
     try:
         print(plain(summary), flush=True)
     except BrokenPipeError:  # as after '| head'; the job itself is done
@@ -86,27 +90,19 @@ def _run_job(job: str, arguments: Sequence[str]) -> str:
         return args.run(args)
 
 
-def _explain(error: Exception, verbose: bool) -> int:
-    """Print the cause. The exit code is 2 only if running the same command again cannot help."""
-    if verbose:
-        traceback.print_exception(error)
+def _explained(error: Exception, verbose: bool) -> tuple[int, str]:
+    """The exit code, which is 2 only if running the same command again cannot help, and why."""
     if transient := transient_cause(error):
         # The only sockets of this process lead to Spark. Hadoop's faults are StorageErrors.
         is_spark = isinstance(transient, ConnectionError)
         what = "Spark stopped, perhaps killed for memory" if is_spark else "the storage failed"
-        print(plain(f"tmmsb: {what}: {transient}"), file=sys.stderr)
-        print("Run the job again once this is cured.", file=sys.stderr)
-        return 1
+        return 1, f"{what}: {transient}\nRun the job again once this is cured."
     if fault := input_error_in(error):
-        print(plain(f"tmmsb: {fault}"), file=sys.stderr)
-        return 2
+        return 2, str(fault)
     if isinstance(error, PermissionError):
-        print(plain(f"tmmsb: {error}. Check its permissions."), file=sys.stderr)
-        return 2
-    print(plain(f"tmmsb: failed with {_root_cause(error)}"), file=sys.stderr)
-    if not verbose:
-        print("Run again with --verbose for the traceback and Spark's log.", file=sys.stderr)
-    return 1
+        return 2, f"{error}. Check its permissions."
+    advice = "" if verbose else "\nRun again with --verbose for the traceback and Spark's log."
+    return 1, f"failed with {_root_cause(error)}{advice}"
 
 
 def _root_cause(error: Exception) -> str:

@@ -11,7 +11,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    contextmanager,
+    nullcontext,
+    redirect_stderr,
+)
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -59,30 +65,26 @@ def spark_session(args: argparse.Namespace) -> Iterator["SparkSession"]:
 def spark_on_demand(args: argparse.Namespace) -> Iterator[None]:
     """Inside the block, the first path that needs Hadoop starts the job's session."""
     with ExitStack() as stack:
-        started: list[SparkSession] = []
 
         def start(scheme: str | None) -> None:
-            if not started and _needs_spark(args, scheme):
-                started.append(stack.enter_context(spark_session(args)))
+            if _needs_spark(args, scheme):
+                stack.enter_context(spark_session(args))
 
         if _is_submitted() and _site_settings().get("spark.submit.deployMode") == "cluster":
             # YARN fails a driver that starts no SparkContext, or is slow to.
-            started.append(stack.enter_context(spark_session(args)))
+            stack.enter_context(spark_session(args))
         stack.enter_context(on_demand(start))
         yield
 
 
-@contextmanager
-def real_stderr() -> Iterator[None]:
+def real_stderr() -> AbstractContextManager[Any]:
     """spark-submit copies Python's standard error to its standard output. Its JVM has the real one.
 
     In a notebook, whose session is running already, nothing changes.
     """
     if not _is_submitted() or has_context():
-        yield
-        return
-    with redirect_stderr(JavaStream(_jvm().java.lang.System.err, sys.stderr)):  # type: ignore[type-var]
-        yield
+        return nullcontext()
+    return redirect_stderr(JavaStream(_jvm().java.lang.System.err, sys.stderr))  # type: ignore[type-var]
 
 
 def start_spark(
@@ -100,19 +102,14 @@ def start_spark(
         # Packed blocks hardly compress, and the attempt slows the caching of a log.
         "spark.sql.inMemoryColumnarStorage.compressed": "false",
     }
-    master = master or os.environ.get("SPARK_REMOTE")
-    if master and master.startswith("sc://"):
-        return (
-            _builder(settings | {"spark.app.name": name} | properties).remote(master).getOrCreate()
-        )
+    master, submitted = _master(master, properties), _is_submitted()
+    if master.startswith("sc://"):
+        settings["spark.app.name"] = name
+        return _builder(settings | properties).remote(master).getOrCreate()
     settings["spark.ui.showConsoleProgress"] = "false"
-    submitted = _is_submitted()
-    if submitted:
-        master = master or _site_settings().get("spark.master", "local[*]")
-    else:
+    if not submitted:
         _check_java()
         _check_spark_home()
-        master = master or properties.get("spark.master", f"local[{_cores()}]")
         settings["spark.app.name"] = name
         settings["spark.driver.memory"] = f"{max(1024, _memory_bytes() // 3 >> 20)}m"
     if master.startswith("local"):
@@ -137,6 +134,13 @@ def start_spark(
             raise RuntimeError(f"Spark did not start: {output.strip()}\n{error}") from error
 
 
+def _master(given: str | None, properties: dict[str, str]) -> str:
+    master = given or os.environ.get("SPARK_REMOTE")
+    if not master and _is_submitted():
+        master = _site_settings().get("spark.master")
+    return master or properties.get("spark.master", f"local[{_cores()}]")
+
+
 def _unless_set(verbose: bool, with_tables: bool) -> dict[str, str]:
     """Defaults that give way to the site's own settings."""
     # By default Spark never releases an idle executor that holds a cached block.
@@ -153,20 +157,15 @@ def _needs_spark(args: argparse.Namespace, scheme: str | None) -> bool:
     """Whether to start Spark for a path of this scheme, for a plain path (None) or a table."""
     if scheme == TABLE_PREFIX:
         return True
-    master = getattr(args, "master", None) or os.environ.get("SPARK_REMOTE")
-    if not master and _is_submitted():
-        master = _site_settings().get("spark.master")
-    master = master or args.spark_properties.get("spark.master", "local")
+    given = getattr(args, "master", None)
+    master = _master(given, args.spark_properties)
     if master.startswith("sc://"):
         return False  # a Connect client has no JVM
     if scheme is None:
         return not master.startswith("local")
-    fits_nothing = args.job == "report" and not (args.input or getattr(args, "master", None))
-    if (
-        (hasattr(args, "master") and not fits_nothing)
-        or _is_submitted()
-        or scheme not in ARROW_SCHEMES
-    ):
+    fits_nothing = args.job == "report" and not (args.input or given)
+    uses_spark = hasattr(args, "master") and not fits_nothing
+    if uses_spark or _is_submitted() or scheme not in ARROW_SCHEMES:
         return True
     # A job without Spark leaves S3 and the like to Arrow, unless Spark has been set up here.
     is_set_up = args.spark_properties or any(name in os.environ for name in _SITE_VARIABLES)
