@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import scipy
+from scipy import sparse
 
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.identities import respelled
@@ -93,6 +94,17 @@ class StoredModel:
                 for batch in source.iter_batches(1 << 20):
                     senders, recipients, messages = (c.to_numpy() for c in batch.columns)
                     yield senders, recipients, messages
+
+    def pairs_by(
+        self, row_of: np.ndarray, column_of: np.ndarray, shape: tuple[int, int]
+    ) -> sparse.csr_array:
+        """Deliveries, summed by the sender's row and the recipient's column. -1 leaves one out."""
+        total = sparse.csr_array(shape, dtype=np.int64)
+        for senders, recipients, messages in self.pair_counts():
+            rows, columns = row_of[senders], column_of[recipients]
+            kept = (rows >= 0) & (columns >= 0)
+            total = total + sparse.csr_array((messages[kept], (rows[kept], columns[kept])), shape)
+        return total
 
     def people_table(self) -> pa.Table:
         parameters = self.parameters
