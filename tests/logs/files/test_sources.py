@@ -4,7 +4,9 @@ import pytest
 
 from tests.storage.mounts import mount
 from tmmsb_spark.errors import InputError
+from tmmsb_spark.logs.detect import listing
 from tmmsb_spark.logs.files import sources
+from tmmsb_spark.logs.options import ReadOptions
 
 FILES = [
     *("top.csv", "_SUCCESS", "a/one.csv", "a/b/two.csv", "a/b/_odd.csv", ".Sent/cur/mail"),
@@ -65,3 +67,15 @@ def test_the_files_of_a_table_with_deletions_are_refused(write, tmp_path, mark, 
     write(mark, "")
     with pytest.raises(InputError, match=f"{kind} table.*table:NAME"):
         sources.list_sources(str(tmp_path))
+
+
+def test_what_only_a_connect_server_can_list_is_chosen_by_the_same_rules(spark, folder):
+    options = ReadOptions(since="2024-12-04", until="2024-12-05")
+    (folder / "days/mail.msf").write_text("an index")
+    found = listing._through_spark(spark, f"{mount(spark, folder)}/days", options)
+    assert [(file.content.decode(), False) for file in found] == listed(
+        folder, "days", options.span
+    )
+    (folder / "days/v1.metadata.json").write_text("{}")
+    with pytest.raises(InputError, match="Iceberg"):
+        listing._through_spark(spark, f"{mount(spark, folder)}/days", options)

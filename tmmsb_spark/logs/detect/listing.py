@@ -4,6 +4,7 @@ import json
 import posixpath
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from urllib.parse import quote
 
 from pyspark.errors import AnalysisException
@@ -45,27 +46,32 @@ def _through_spark(
 ) -> list[Source | FileGroup]:
     """For a file system that a Connect server has a driver or the credentials for, and we lack."""
     files = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(name)
-    listed = files.select("path", "length", F.unix_seconds("modificationTime")).collect()
-    _refuse_delta(spark, [path for path, _, _ in listed])
-    listed = [row for row in listed if not sources.is_outside(row.path, options.span)]
-    if listed and all(path.endswith(".parquet") for path, _, _ in listed):
-        paths = [literal(path) for path, _, _ in listed]
+    rows = files.select("path", "length", F.unix_seconds("modificationTime")).collect()
+    _refuse_delta(spark, [row.path for row in rows])
+    listed = []
+    for path, size, modified in rows:
+        uri = sources.unquoted(quote(path, safe=":/@"))  # this column is not quoted
+        listed.append(Source(uri, uri, path, size, modified, None, named=len(rows) == 1))
+    if len(listed) > 1:
+        root = posixpath.commonprefix([file.uri for file in listed]).rpartition("/")[0]
+        listed = sources.walk_listed(root, listed, options.span)
+    if listed and all(file.uri.endswith(".parquet") for file in listed):
+        paths = [literal(file.path) for file in listed]
         table = spark.read.parquet(*paths, recursiveFileLookup=True, mergeSchema=True)
         return [_table(name, table, options)]
-    wanted = F.col("path").isin([path for path, _, _ in listed])
+    wanted = F.col("path").isin([file.path for file in listed])
     small = files.where(wanted & (F.col("length") <= _WHOLE_THROUGH_SPARK))
     heads = dict(small.select("path", F.substring("content", 1, _HEAD_THROUGH_SPARK)).collect())
     found: list[Source | FileGroup] = []
-    for path, size, modified in sorted(listed):
-        uri = sources.unquoted(quote(path, safe=":/@"))  # this column is not quoted
-        if path not in heads:
-            lines = spark.read.text(literal(uri)).select(F.col("value").cast("binary"))
-            heads[path] = b"".join(line + b"\n" for (line,) in lines.take(500))
-        if heads[path].startswith(b"PAR1"):
-            found.append(_table(uri, spark.read.parquet(literal(uri)), options))
+    for file in listed:
+        if file.path not in heads:
+            lines = spark.read.text(literal(file.uri)).select(F.col("value").cast("binary"))
+            heads[file.path] = b"".join(line + b"\n" for (line,) in lines.take(500))
+        head = bytes(heads[file.path])
+        if head.startswith(b"PAR1"):
+            found.append(_table(file.uri, spark.read.parquet(literal(file.uri)), options))
         else:
-            named, head = len(listed) == 1, bytes(heads[path])
-            found.append(Source(uri, uri, uri, size, modified, None, named=named, content=head))
+            found.append(replace(file, content=head))
     return found
 
 

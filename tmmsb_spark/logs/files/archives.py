@@ -12,7 +12,6 @@ import shutil
 import struct
 import tarfile
 import zipfile
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -32,7 +31,6 @@ MAX_UNPACKED = 200 << 30
 MAX_HELD = 2 << 30  # of that, unpacked by the driver
 MAX_GROWTH, ANY_GROWTH = 200, 256 << 20  # times its own size, unless it stays under these bytes
 
-_DEEPEST_FOLDER = 20  # in which side files are looked for
 _ZIP_MARKS = b"PK\x03\x04", b"PK\x05\x06"
 _ZIP_HEADER = struct.Struct("<26xHH")  # before each member, with the lengths of two more fields
 _DAMAGE = *streams.DAMAGE, tarfile.TarError, NotImplementedError, ValueError, RecursionError
@@ -109,7 +107,7 @@ def members(archive: Source, head: bytes, most: int | None = None) -> list[Sourc
     unpack = _zip_members if head.startswith(_ZIP_MARKS) else _tar_members
     fix = "Copy it again, or leave it out."
     with as_input_error(f"{archive.name} is not a whole archive", fix, *_DAMAGE):
-        return _worth_reading(archive, list(unpack(archive, allowance, most)))
+        return sources.walk_listed(archive.name, list(unpack(archive, allowance, most)))
 
 
 def _zip_members(archive: Source, allowance: Allowance, most: int | None) -> Iterator[Source]:
@@ -201,23 +199,6 @@ def _fields(
         "depth": archive.depth + 1 if isinstance(archive, Member) else 1,
         "allowance": allowance,
     }
-
-
-def _worth_reading(archive: Source, files: list[Source]) -> list[Source]:
-    """As its folder would be listed."""
-    folders: dict[str, dict[str, Source | None]] = defaultdict(dict)
-    for file in files:
-        folder, (*above, name) = (
-            archive.name,
-            file.name[len(archive.name) + 1 :].split("/", _DEEPEST_FOLDER),
-        )
-        for part in above:
-            folders[folder][part or "_"] = None
-            folder = f"{folder}/{part or '_'}"
-        while name in folders[folder]:  # an archive may hold one name twice
-            name += f" {len(folders[folder])}"
-        folders[folder][name] = file
-    return sources.walk(archive.name, folders.__getitem__)
 
 
 def _in_memory(archive: Source, allowance: Allowance) -> BinaryIO:

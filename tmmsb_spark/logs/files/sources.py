@@ -5,7 +5,9 @@ import glob
 import io
 import logging
 import os
+import posixpath
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -21,7 +23,8 @@ from tmmsb_spark.storage.files import TABLE_PREFIX, Location, is_remote, scheme_
 
 Span = tuple[datetime | None, datetime | None]  # --since and --until
 
-_DATE_FOLDER = re.compile(r"(?:^|/)date=(\d{4}-\d\d-\d\d)(?:/|$)")
+_DEEPEST_FOLDER = 20  # of a ready list of files, in which side files are looked for
+_DATE_FOLDER = re.compile(r"date=(\d{4}-\d\d-\d\d)")
 _ZONE_MARGIN = timedelta(hours=14)  # a folder's day may be that of any time zone
 _WILDCARD = re.compile(r"[*?\[{]")
 _LARGEST_THROUGH_SPARK = 1 << 30  # Spark hands Python a file as one value, in memory
@@ -133,20 +136,35 @@ def table_folder(folder: str, kind: str) -> InputError:
     )
 
 
-def is_outside(path: str, span: Span) -> bool:
-    """Whether this is, or lies in, a ``date=`` folder that can hold no mail of ``span``."""
-    date, (since, until) = _DATE_FOLDER.search(path), span
+def _is_outside(folder: str, span: Span) -> bool:
+    """Whether this is the name of a ``date=`` folder that can hold no mail of ``span``."""
+    date, (since, until) = _DATE_FOLDER.fullmatch(folder), span
+    if date is None:
+        return False
     try:
-        midnight = datetime.fromisoformat(date[1]).replace(tzinfo=UTC) if date else None
-        return midnight is not None and (
-            (since is not None and midnight + timedelta(days=1) + _ZONE_MARGIN <= since)
-            or (until is not None and midnight - _ZONE_MARGIN >= until)
-        )
+        midnight = datetime.fromisoformat(date[1]).replace(tzinfo=UTC)
+        is_earlier = since is not None and midnight + timedelta(days=1) + _ZONE_MARGIN <= since
+        return is_earlier or (until is not None and midnight - _ZONE_MARGIN >= until)
     except (ValueError, OverflowError):  # no date after all, or a placeholder such as 9999-12-31
         return False
 
 
-def walk(
+def walk_listed(root: str, files: list[Source], span: Span = (None, None)) -> list[Source]:
+    """The same choice as in a folder, among files below ``root`` that are listed already."""
+    folders: dict[str, dict[str, Source | None]] = defaultdict(dict)
+    for file in files:
+        folder = root
+        *above, name = file.name[len(root) + 1 :].split("/", _DEEPEST_FOLDER)
+        for part in above:
+            folders[folder][part or "_"] = None
+            folder = posixpath.join(folder, part or "_")
+        while name in folders[folder]:  # an archive may hold one name twice
+            name += f" {len(folders[folder])}"
+        folders[folder][name] = file
+    return _walk(root, folders.__getitem__, span)
+
+
+def _walk(
     root: str, children: Children, span: Span = (None, None), each: Callable = map
 ) -> list[Source]:
     """The files under ``root`` that may be logs, on any file system or in an archive.
@@ -162,19 +180,15 @@ def walk(
                 raise table_folder(folder, str(mark.lastgroup))
             has_parquet = any(name.endswith(".parquet") for name in found)
             for name, file in found.items():
-                path, hidden = (
-                    f"{folder.removesuffix('/')}/{name}",
-                    is_hidden or name.startswith("."),
-                )
+                path, hidden = posixpath.join(folder, name), is_hidden or name.startswith(".")
                 if file is not None:
-                    if not (
-                        _SIDE_FILE.fullmatch(name) or (has_parquet and _OWN_FILE.fullmatch(name))
-                    ):
+                    is_own = has_parquet and _OWN_FILE.fullmatch(name)
+                    if not (is_own or _SIDE_FILE.fullmatch(name)):
                         files.append(replace(file, hidden=file.hidden or hidden))
                 elif name == "tmp" and found.get("cur", False) is None:
                     # An archive or a repository may have lost an empty "new".
-                    files += _in_tmp(walk(path, children), "new" in found, hidden)
-                elif is_outside(name, span):
+                    files += _in_tmp(_walk(path, children), "new" in found, hidden)
+                elif _is_outside(name, span):
                     outside += 1
                 elif not _SIDE_FOLDER.fullmatch(name):
                     folders.append((path, hidden))
@@ -253,8 +267,8 @@ def _local_sources(name: str, span: Span) -> Iterator[Source]:
         matches = _local_matches(name)
         for path in matches:
             if os.path.isdir(path):
-                if not is_outside(os.path.basename(path), span):
-                    yield from walk(path, children, span)
+                if not _is_outside(os.path.basename(path), span):
+                    yield from _walk(path, children, span)
             elif len(matches) == 1 or not _SIDE_FILE.fullmatch(os.path.basename(path)):
                 yield replace(source(path, os.path.realpath(path)), named=len(matches) == 1)
     except OSError as error:
@@ -296,7 +310,7 @@ def _remote_sources(name: str, span: Span) -> list[Source]:
             return [replace(source(top), named=True)]
         if top.type == fs.FileType.Directory:
             with ThreadPoolExecutor(16) as pool:  # most of the time is spent waiting
-                files = walk(top_uri, children, span, pool.map)
+                files = _walk(top_uri, children, span, pool.map)
             if matches or not pattern:
                 return files
     except OSError as error:
