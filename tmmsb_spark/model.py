@@ -16,13 +16,14 @@ from pyspark.sql import functions as F
 from tmmsb_spark.engine.prediction import predict
 from tmmsb_spark.engine.sharing import share
 from tmmsb_spark.engine.workers import prepare_workers
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.logs.clean.cleaning import clean_addresses, column
 from tmmsb_spark.params import OPTIONS, SharedParams
 from tmmsb_spark.pseudonyms import check_key_id, key_id_of
 from tmmsb_spark.recipients import batch
 from tmmsb_spark.recipients.training.train import copy_trained
+from tmmsb_spark.storage.formats import MALFORMED
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_model
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.storage.scratch import ScratchFolder
@@ -199,11 +200,8 @@ class _Reader(MLReader):
         stored = read_model(os.fspath(path))
         model, file = TMMSBModel(stored), stored.folder / _METADATA
         if file.exists():
-            try:
+            fix = "Delete it to load the model without its params."
+            with as_input_error(f"{file} is damaged", fix, *MALFORMED):
                 metadata = file.read_json()
                 model._resetUid(metadata["uid"]).setParams(**metadata["paramMap"])
-            except (ValueError, KeyError, TypeError) as error:
-                raise InputError(
-                    f"{file} is damaged ({error}). Delete it to load the model without its params."
-                ) from None
         return model

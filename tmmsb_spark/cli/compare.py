@@ -7,7 +7,7 @@ from tmmsb_spark.cli.evaluation_options import add_k_argument, add_measure_argum
 from tmmsb_spark.cli.evaluation_summary import describe_labels, describe_test, figure
 from tmmsb_spark.cli.fit_options import add_fit_arguments, fit_options
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
-from tmmsb_spark.cli.options import add_output_arguments, number, whole_number
+from tmmsb_spark.cli.options import add_count, add_output_arguments, number
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.errors import InputError
@@ -37,25 +37,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"some of {','.join(METHODS)} (default: all; with --variant, "
         "that variant and the two other methods)",
     )
-    add = parser.add_argument_group("holding messages out").add_argument
-    add(
+    group = parser.add_argument_group("holding messages out")
+    group.add_argument(
         "--split",
         choices=SPLITS,
         default=Split.kind,
         help="test on the latest messages, on random ones, or as in the paper on random ones of "
         f"the most active senders (default: {Split.kind})",
     )
-    add(
+    group.add_argument(
         "--test-share",
         type=number(0, 1),
         metavar="SHARE",
         help=f"for time and random (default: {Split.test_share})",
     )
-    for flag, usual in (
-        ("--test-messages", Split.test_messages),
-        ("--test-senders", Split.test_senders),
-    ):
-        add(flag, type=whole_number(1), metavar="N", help=f"for active-senders (default: {usual})")
+    add_count(group, "--test-messages", f"for active-senders (default: {Split.test_messages})")
+    add_count(group, "--test-senders", f"for active-senders (default: {Split.test_senders})")
     add_fit_arguments(parser)
     add_input_arguments(parser)
 

@@ -3,7 +3,7 @@
 import argparse
 import re
 
-from tmmsb_spark.cli.options import whole_number
+from tmmsb_spark.cli.options import add_count
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.prediction import SAMPLE
 from tmmsb_spark.evaluation.selection import candidates
@@ -27,12 +27,8 @@ def add_measure_arguments(parser: argparse.ArgumentParser) -> None:
         help="known groups, as lines of person,label or person,label,weight; "
         "or a model folder, such as a simulation's truth",
     )
-    parser.add_argument(
-        "--sample",
-        type=whole_number(1),
-        metavar="N",
-        help=f"rank about this many messages (default: all, or {SAMPLE} in a large organisation)",
-    )
+    usual = f"all, or {SAMPLE} in a large organisation"
+    add_count(parser, "--sample", f"rank about this many messages (default: {usual})")
 
 
 def _values_of_k(text: str) -> list[int]:

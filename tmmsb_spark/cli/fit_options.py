@@ -4,7 +4,7 @@ import argparse
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from tmmsb_spark.cli.options import number, whole_number
+from tmmsb_spark.cli.options import add_count, number, whole_number
 from tmmsb_spark.inference.options import BURSTS, INFERENCES, FitOptions
 from tmmsb_spark.inference.variants import VARIANTS
 
@@ -38,6 +38,17 @@ def add_groups_only_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_plan_arguments(parser: argparse.ArgumentParser) -> None:
+    """All that ``fit_plan`` reads."""
+    add_k_or_auto_argument(parser)
+    parser.add_argument(
+        "--warm-start", metavar="MODEL", help="continue from this model; groups keep their numbers"
+    )
+    add_home_argument(parser)
+    add_groups_only_argument(parser)
+    add_fit_arguments(parser)
+
+
 def add_fit_arguments(parser: argparse.ArgumentParser, by_window: bool = False) -> None:
     """A fit ``by_window`` is always collapsed, and its windows do not estimate α."""
     usual, slow = FitOptions(), FitOptions.of(inference="mean-field")
@@ -68,21 +79,10 @@ def add_fit_arguments(parser: argparse.ArgumentParser, by_window: bool = False) 
         help="auto lets replies stand for their thread's opening and damps repeated pairs; "
         f"ignore takes mail as it is, like the paper variant (default: {usual.bursts})",
     )
-    group.add_argument(
-        "--seed", type=whole_number(0), metavar="S", help=f"random seed (default: {usual.seed})"
-    )
-    group.add_argument(
-        "--restarts",
-        type=whole_number(1),
-        metavar="R",
-        help=f"spectral starts to try, beside any from communities (default: {usual.restarts})",
-    )
-    group.add_argument(
-        "--max-iter",
-        type=whole_number(1),
-        metavar="N",
-        help=f"most passes (default: {usual.max_iter})",
-    )
+    add_count(group, "--seed", f"random seed (default: {usual.seed})", least=0, metavar="S")
+    starts = f"spectral starts to try, beside any from communities (default: {usual.restarts})"
+    add_count(group, "--restarts", starts, metavar="R")
+    add_count(group, "--max-iter", f"most passes (default: {usual.max_iter})")
     group.add_argument(
         "--tol",
         type=number(0),
@@ -109,8 +109,6 @@ def fit_options(args: argparse.Namespace) -> FitOptions:
 
 
 def fit_plan(args: argparse.Namespace) -> "FitPlan":
-    """Of a job with --k and --home, and perhaps with --warm-start and --groups-only."""
     from tmmsb_spark.workflows.fit import FitPlan  # it imports Spark
 
-    warm_start, groups_only = vars(args).get("warm_start"), vars(args).get("groups_only", False)
-    return FitPlan.of(args.k, given_options(args), warm_start, args.home, groups_only)
+    return FitPlan.of(args.k, given_options(args), args.warm_start, args.home, args.groups_only)

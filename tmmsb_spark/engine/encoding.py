@@ -1,7 +1,7 @@
 """From addresses to dense integer ids, in one scan of the messages."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
@@ -40,9 +40,12 @@ class NamedBatch:
         has_recipient = pc.greater(pc.list_value_length(rows["recipients"]), 0).fill_null(False)
         is_usable = pc.and_(pc.is_valid(rows["sender"]), has_recipient)
         usable = rows if pc.all(is_usable).as_py() else rows.filter(is_usable)
-        names, ids = _coded(_addresses(usable["sender"], usable["recipients"]))
-        block = _block(ids, usable["recipients"])
-        return cls(Batch(block, usable["time"].to_numpy()), names, len(rows) - len(block))
+        coded = _addresses(usable["sender"], usable["recipients"]).dictionary_encode()
+        coded = coded.combine_chunks()
+        block = _block(coded.indices.to_numpy(), usable["recipients"])
+        return cls(
+            Batch(block, usable["time"].to_numpy()), coded.dictionary, len(rows) - len(usable)
+        )
 
     def renumbered(self, ids: np.ndarray) -> Batch:
         """``ids`` has the new id of each of ``names``."""
@@ -114,7 +117,7 @@ def among(batches: Iterable[NamedBatch], people: pa.Array) -> Iterator[Batch]:
 
 def encode(senders: pa.ChunkedArray, recipients: pa.ChunkedArray, people: pa.Array) -> Block:
     """Every row as a Block, with unknown people as in ``person_ids``."""
-    return _block(person_ids(_as_text(_addresses(senders, recipients)), people), recipients)
+    return _block(person_ids(_addresses(senders, recipients), people), recipients)
 
 
 def count_unknown(senders: pa.ChunkedArray, block: Block, people: pa.Array) -> np.ndarray:
@@ -126,15 +129,22 @@ def count_unknown(senders: pa.ChunkedArray, block: Block, people: pa.Array) -> n
 
 def gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     """Spark's small batches, joined so that a table of names is built seldom."""
+    return in_tables(batches, lambda b: len(b) + len(b["recipients"].values), BATCH_ADDRESSES)
+
+
+def in_tables(
+    batches: Iterable[pa.RecordBatch], size_of: Callable[[pa.RecordBatch], int], enough: int
+) -> Iterator[pa.Table]:
+    """Each table ends with the batch that brings its size to ``enough``."""
     held: list[pa.RecordBatch] = []
-    addresses = 0
+    size = 0
     for batch in filter(len, batches):
-        if addresses >= BATCH_ADDRESSES or (held and batch.schema != held[0].schema):
+        if held and (size >= enough or batch.schema != held[0].schema):
             yield pa.Table.from_batches(held)
-            held, addresses = [], 0
+            held, size = [], 0
         held.append(batch)
-        addresses += len(batch) + len(batch["recipients"].values)
-    if addresses:
+        size += size_of(batch)
+    if held:
         yield pa.Table.from_batches(held)
 
 
@@ -144,29 +154,6 @@ def _block(ids: np.ndarray, recipients: pa.ChunkedArray) -> Block:
     return Block.from_sizes(ids[: len(sizes)], sizes, ids[len(sizes) :])
 
 
-def _addresses(senders: pa.ChunkedArray, recipients: pa.ChunkedArray) -> list[pa.Array]:
-    return [*senders.chunks, *(chunk.flatten() for chunk in recipients.chunks)]
-
-
-def _as_text(chunks: list[pa.Array]) -> pa.ChunkedArray:
+def _addresses(senders: pa.ChunkedArray, recipients: pa.ChunkedArray) -> pa.ChunkedArray:
+    chunks = [*senders.chunks, *(chunk.flatten() for chunk in recipients.chunks)]
     return pa.chunked_array([chunk.cast(pa.string()) for chunk in chunks], pa.string())
-
-
-def _coded(chunks: list[pa.Array]) -> tuple[pa.Array, np.ndarray]:
-    """The distinct names, and each address's position among them.
-
-    Where the chunks have dictionaries of their own, only the entries in use are hashed.
-    """
-    if not chunks or not all(pa.types.is_dictionary(chunk.type) for chunk in chunks):
-        coded = _as_text(chunks).dictionary_encode().combine_chunks()
-        return coded.dictionary, coded.indices.to_numpy()
-    codes = [chunk.indices.to_numpy() for chunk in chunks]
-    used = [np.flatnonzero(np.bincount(some)) for some in codes]
-    entries = [chunk.dictionary.take(rows) for chunk, rows in zip(chunks, used, strict=True)]
-    names, ids = _coded(entries)
-    renumbered = []
-    for some, rows in zip(codes, used, strict=True):
-        by_code = np.zeros(rows.max(initial=0) + 1, np.int32)
-        by_code[rows], ids = ids[: len(rows)], ids[len(rows) :]
-        renumbered.append(by_code.take(some))
-    return names, np.concatenate(renumbered)

@@ -1,17 +1,14 @@
 """Rows that Python computes, which can go to Parquet without passing through the JVM again."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.types import StructType
 
 from tmmsb_spark.engine.sharing import runs_on_driver
-from tmmsb_spark.engine.tables import write_from_workers, write_table
+from tmmsb_spark.engine.tables import Batches, write_from_workers, write_table
 from tmmsb_spark.storage.files import Location
-
-Batches = Iterator[pa.RecordBatch]
 
 
 @dataclass(frozen=True)

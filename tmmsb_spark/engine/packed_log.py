@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import ceil
 from typing import TypeVar
@@ -55,10 +55,10 @@ class PackedLog:
     census: Census
     resources: ExitStack
     fixed_partitions: int | None = None
-    cores: int = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.cores = parallelism(self.spark)
+    @cached_property
+    def cores(self) -> int:
+        return parallelism(self.spark)
 
     @property
     def spark(self) -> SparkSession:
@@ -81,17 +81,13 @@ class PackedLog:
     def ranges(self, bytes_per_person: int) -> list[slice]:
         return people_ranges(self.people, self.partitions, bytes_per_person)
 
-    def where(self, keep: Callable[[Batch], np.ndarray]) -> "PackedLog":
-        """The messages for which ``keep`` is true, among the same people and without a new scan.
+    def mapped(self, change: Callable[[Batch], Batch], people: pa.Array) -> "PackedLog":
+        """What ``change`` leaves of each batch, among ``people``, without a new scan.
 
-        The census stays that of the whole log; ``activity`` counts the messages kept.
+        The census keeps the totals of the whole log; ``activity`` counts the messages left.
         """
-        to_batches = self.to_batches
-
-        def kept(values: Iterator) -> Iterator[Batch]:
-            return (batch.take(np.flatnonzero(keep(batch))) for batch in to_batches(values))
-
-        return PackedLog(self.stored, kept, self.census, self.resources, self.fixed_partitions)
+        to_batches, census = self.to_batches, replace(self.census, people=people)
+        return replace(self, to_batches=lambda own: map(change, to_batches(own)), census=census)
 
     @cached_property
     def turned(self) -> "PackedLog":
@@ -106,7 +102,7 @@ class PackedLog:
     def of_blocks(self, blocks: Parts[Block], census: Census) -> "PackedLog":
         """Other messages, distinct and evenly dealt already, which are never turned again."""
         stored = self.persisted(blocks)
-        log = PackedLog(stored, _untimed, census, self.resources, self.fixed_partitions)
+        log = replace(self, stored=stored, to_batches=_untimed, census=census)
         log.turned, log.blocks = log, stored
         return log
 

@@ -14,10 +14,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import StructType
 
+from tmmsb_spark.engine.encoding import in_tables
 from tmmsb_spark.engine.sharing import runs_on_driver, share
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.storage.files import Location, literal
-from tmmsb_spark.storage.formats import parquet, parquet_files
+from tmmsb_spark.storage.formats import parquet, parquet_files, write_tables
 
 Batches = Iterator[pa.RecordBatch]
 
@@ -67,9 +68,7 @@ def write_partitioned(rows: DataFrame, folder: Location, column: str) -> None:
 
 def write_empty(schema: StructType, folder: Location) -> None:
     """A file without rows, so that the folder still reads as a table with these columns."""
-    folder.make_folder()
-    with (folder / f"part-00000-{uuid.uuid4()}.parquet").create() as file:
-        pq.write_table(arrow_schema(schema).empty_table(), file)
+    write_tables(folder, [arrow_schema(schema).empty_table()])
 
 
 def write_from_workers(
@@ -88,7 +87,8 @@ def write_from_workers(
         # Every attempt at a task ends under the same name, so its rows count once.
         partial = folder / f"_attempt-{task.taskAttemptId()}"
         name = f"part-{task.partitionId():05}-{job}.parquet"
-        with partial.create() as file, _writer(file, first.schema) as writer:
+        settings = {"store_schema": False, "write_page_checksum": True}
+        with partial.create() as file, pq.ParquetWriter(file, first.schema, **settings) as writer:
             for batch in chain([first], results):
                 writer.write_batch(batch)
         partial.move_to(folder / name)
@@ -116,10 +116,6 @@ def _not_shared(folder: Location) -> InputError:
     )
 
 
-def _writer(file: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
-    return pq.ParquetWriter(file, schema, store_schema=False, write_page_checksum=True)
-
-
 def _joined(batches: Batches) -> Batches:
     for piece in _pieces(batches):
         yield from piece.combine_chunks().to_batches()
@@ -136,12 +132,8 @@ def _write_through_driver(rows: DataFrame, folder: Location) -> None:
 
     schema = arrow_schema(rows.schema)
     arrived = rows.mapInArrow(serialise, "batch binary").toLocalIterator(prefetchPartitions=True)
-    folder.make_folder()
-    # As with Spark's own names, no later output has a file that could be taken for this one.
-    file = folder / f"part-00000-{uuid.uuid4()}.parquet"
-    with file.create() as sink, pq.ParquetWriter(sink, schema) as writer:
-        for piece in _pieces(b for row in arrived for b in pa.ipc.open_stream(row.batch)):
-            writer.write_table(piece.cast(schema))
+    pieces = _pieces(batch for row in arrived for batch in pa.ipc.open_stream(row.batch))
+    write_tables(folder, chain([schema.empty_table()], (piece.cast(schema) for piece in pieces)))
 
 
 def read_table(spark: SparkSession, *folders: Location) -> DataFrame:
@@ -190,16 +182,7 @@ def _batches(files: list[Location]) -> Iterator[pa.RecordBatch]:
 
 
 def _pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    held: list[pa.RecordBatch] = []
-    size = 0
-    for batch in batches:
-        if held and (size >= _PIECE_BYTES or batch.schema != held[0].schema):
-            yield pa.Table.from_batches(held)
-            held, size = [], 0
-        held.append(batch)
-        size += batch.nbytes
-    if held:
-        yield pa.Table.from_batches(held)
+    return in_tables(batches, lambda batch: batch.nbytes, _PIECE_BYTES)
 
 
 def _packed(table: pa.Table) -> bytes:

@@ -11,15 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import digamma, gammaln, softmax
+from scipy.special import softmax
 
 from tmmsb_spark.evaluation.hierarchical import cluster_tree, cut
+from tmmsb_spark.inference.dirichlet import divergence, expected_log
 from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.starts import with_doubt
 
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 1e-6
 _CALM_ITERATIONS = 5
-_CONFIDENCE = 0.8
+_DOUBT = 0.2
 _EDGE = 1e-9  # B keeps this far from 0 and 1
 
 
@@ -34,7 +36,7 @@ def fit_mmsb(links: np.ndarray, ks: Sequence[int], alpha: float) -> list[Paramet
     tree, people = cluster_tree(links), len(links)
     fits = []
     for k in ks:
-        start = _CONFIDENCE * np.eye(k)[cut(tree, k)] + (1 - _CONFIDENCE) / k
+        start = with_doubt(np.eye(k)[cut(tree, k)], _DOUBT)
         gamma, B = _climb(links, alpha + 2 * (people - 1) * start, alpha)
         membership = gamma / gamma.sum(axis=1, keepdims=True)
         fits.append(Parameters("paper", B, membership, np.ones(people)))
@@ -42,7 +44,7 @@ def fit_mmsb(links: np.ndarray, ks: Sequence[int], alpha: float) -> list[Paramet
 
 
 def em_step(links: np.ndarray, gamma: np.ndarray, B: np.ndarray, alpha: float) -> Step:
-    log_weights = digamma(gamma) - digamma(gamma.sum(axis=1, keepdims=True))
+    log_weights = expected_log(gamma)
     weights = np.exp(np.maximum(log_weights, -300))
     senders, recipients = np.nonzero(links)
     present = np.einsum("ij,ij->i", (weights @ B)[senders], weights[recipients])
@@ -60,15 +62,9 @@ def em_step(links: np.ndarray, gamma: np.ndarray, B: np.ndarray, alpha: float) -
     as_recipient = linked.T @ weights @ B + inverse.T @ weights @ (1 - B)
     ones, zeros = B * (weights.T @ to_linked), (1 - B) * (weights.T @ to_others)
 
-    people, k = gamma.shape
-    divergence = (
-        gammaln(gamma.sum(axis=1)).sum()
-        - gammaln(gamma).sum()
-        - people * (gammaln(k * alpha) - k * gammaln(alpha))
-        + ((gamma - alpha) * log_weights).sum()
-    )
+    penalty = divergence(gamma, np.full((len(gamma), 1), alpha), log_weights)
     return Step(
-        float(evidence - divergence),
+        float(evidence - penalty),
         alpha + weights * (as_sender + as_recipient),
         np.clip(ones / np.maximum(ones + zeros, 1e-300), _EDGE, 1 - _EDGE),
     )

@@ -19,7 +19,9 @@ def split_by_time(log: PackedLog, test_share: float) -> tuple[PackedLog, PackedL
             "the messages have no times, or too few different ones, to be split by time. "
             "Name the time's column with --timestamp-col, or use --split random."
         )
-    return log.where(lambda b: b.times < cut), log.where(lambda b: b.times >= cut)
+    earlier = log.mapped(lambda b: b.take(np.flatnonzero(b.times < cut)), log.census.people)
+    later = log.mapped(lambda b: b.take(np.flatnonzero(b.times >= cut)), log.census.people)
+    return earlier, later
 
 
 def _time_quantile(log: PackedLog, share: float) -> float:

@@ -256,10 +256,7 @@ def scramble(values: np.ndarray) -> np.ndarray:
 
 
 def scrambled_ids(ids: np.ndarray) -> np.ndarray:
-    """64 bits for each id, and never 0. Where ids repeat much, each is scrambled once."""
-    highest = int(ids.max(initial=0))
-    if 2 * highest < len(ids):
-        return scramble(np.arange(1, highest + 2)).take(ids)
+    """64 bits for each id, and never 0."""
     return scramble(ids + np.int64(1))
 
 

@@ -77,9 +77,8 @@ class EStep:
 
     def add(self, chunk: Block, roles: Roles, damping: Damping) -> None:
         sizes, streaks = chunk.sizes, roles.streaks
-        scales = (chunk.weights / roles.mass).astype(
-            self.dtype, copy=False
-        )  # turns odds into copies × φ
+        # They turn a row's odds into its copies × φ.
+        scales = (chunk.weights / roles.mass).astype(self.dtype, copy=False)
         by_delivery = scales.repeat(sizes)
         sent = by_streak = streaks.sums(roles.odds, scales)
         log_normalisers = roles.log_normalisers

@@ -13,7 +13,7 @@ from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.search import parameters_of
 from tmmsb_spark.inference.starts import first_state, with_doubt
-from tmmsb_spark.inference.state import Activity, People, Run, State
+from tmmsb_spark.inference.state import Activity, Run, State
 from tmmsb_spark.inference.variants import VARIANTS
 
 PLACED = 1e-3  # with B held, people have settled when a pass moves them by less
@@ -49,20 +49,20 @@ def refitted(
     return parameters_of(backend, runs, options)[0]
 
 
-def placed(earlier: Parameters, backend: Backend, options: FitOptions) -> Parameters:
-    """The people who come after those of ``earlier``, fitted with B and all others held fixed."""
-    known, activity = len(earlier.membership), backend.activity
-    rows = np.minimum(np.arange(activity.people), known)
-    state = continued_state(earlier, rows, activity, options)
-    held = replace(state.people[:known], geometric=state.people.membership[:known])
-    newcomers = state.people[known:]
+def placed(
+    earlier: Parameters, rows: np.ndarray, backend: Backend, options: FitOptions
+) -> Parameters:
+    """Fit the newcomers, with B and all others held. ``rows`` is as in ``continued_state``."""
+    is_new = rows == len(earlier.membership)
+    state = continued_state(earlier, rows, backend.activity, options)
+    held = replace(state.people, geometric=state.people.membership)
+    state = replace(state, people=state.people.where(is_new, held))
     algorithm = Collapsed(VARIANTS[options.variant], holds_B=True)
-    for _ in range(options.max_iter if len(newcomers) else 0):
-        state = replace(state, people=People.join([held, newcomers]))
+    for _ in range(options.max_iter if is_new.any() else 0):
         ((following, _),) = backend.make_pass(algorithm, [state])
-        before, newcomers = newcomers, following.people[known:]
-        if np.abs(newcomers.membership - before.membership).max() < PLACED:
+        before = state.people.membership
+        state = replace(state, people=following.people.where(is_new, held))
+        if np.abs(state.people.membership - before).max() < PLACED:
             break
-    state = replace(state, people=People.join([held, newcomers]))
     (everyone,) = parameters_of(backend, [Run(state)], options)
-    return replace(everyone.of_people(slice(known, None)), B=earlier.B)
+    return replace(everyone, B=earlier.B)

@@ -4,25 +4,17 @@ A log holds all of the staff's mail, and only that part of an outsider's which t
 domain is the organisation's own if the log shows its people writing among themselves.
 """
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
 from tmmsb_spark.domains import domains_of, is_provider, organisation_of
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.continuation import placed
-from tmmsb_spark.inference.em import Backend
-from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.inference.parameters import Parameters
 
 _LEAST_TALKERS = 3  # a newsletter that is addressed to its own list has fewer
 _LEAST_WITHIN = 0.1  # of what a domain sends; on a public list, nearly all goes to others too
 _LEAST_SHARE = 0.005  # of the log; a little of any domain's mail arrives by Bcc or is forwarded
 _LEAST_COVER = 0.85  # of the messages have staff on them; the rest came by Bcc or through a list
 _MOST_DOMAINS = 10  # more are a community of organisations
-_PLACING_PASSES = 8
 
 
 def organisations_of(people: pa.Array) -> tuple[list[str], np.ndarray]:
@@ -66,17 +58,6 @@ def among(messages: Block, ids: np.ndarray) -> tuple[Block, np.ndarray]:
     left = renumbered.with_deliveries(is_kept)
     kept = np.flatnonzero(left.sizes)
     return left.take(kept), kept
-
-
-def with_others(staff: Parameters, backend: Backend, options: FitOptions) -> Parameters:
-    """The ``staff`` as they are, and after them the rest of the backend's people, placed."""
-    passes = min(options.max_iter, _PLACING_PASSES)
-    others = placed(staff, backend, replace(options, max_iter=passes, learn_alpha=False))
-    columns = "membership", "popularity", "membership_sd"
-    joined: dict[str, Any] = {
-        c: np.concatenate([getattr(staff, c), getattr(others, c)]) for c in columns
-    }
-    return replace(staff, **joined)
 
 
 def _mail_within(messages: Block, organisations: np.ndarray, count: int) -> np.ndarray:

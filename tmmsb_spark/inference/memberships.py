@@ -20,9 +20,7 @@ from tmmsb_spark.inference.variants.base import RoleSizes
 @dataclass(frozen=True)
 class Estimate:
     parameters: Parameters
-    draws: (
-        np.ndarray
-    )  # by person: their messages, sent and received, as a number of independent ones
+    draws: np.ndarray  # by person: how many independent messages their mail is worth
 
 
 @dataclass(frozen=True)
@@ -70,9 +68,14 @@ class ClosingPass:
                 _, membership, popularity, _ = variant.refine(drawn_with, context.B, sums)
                 people = People(membership, membership, popularity, people.prior)
         people = replace(people, membership=people.membership / row_sums(people.membership))
-        errors = errors_of(people, variant.rates(context.B), tables)
-        draws = _independent_draws(tables)[:, 0]
-        return Update({"membership": people.membership, "sd": errors, "draws": draws}, {})
+        by_sender, by_recipient = tables[2:]
+        sent = RoleEvidence(sums.sent, by_sender[:, :1])
+        got = RoleEvidence(sums.got, by_recipient[:, :1])
+        # Kish's effective sample size, (Σ weights)² / Σ weights², where a thread weighs its length.
+        squares = np.maximum(by_sender[:, 1:] + by_recipient[:, 1:], TINY)
+        draws = row_sums(sums.sent + sums.got) ** 2 / squares
+        errors = membership_errors(people, variant.rates(context.B), sent, got, draws)
+        return Update({"membership": people.membership, "sd": errors, "draws": draws[:, 0]}, {})
 
     def finish(self, state: State, totals: np.ndarray, update: Update) -> Estimate:
         variant, membership = VARIANTS[self.variant], update.tables["membership"]
@@ -88,22 +91,7 @@ class ClosingPass:
         return self.recounts and context.damping.power < 1
 
 
-def errors_of(people: People, rates: np.ndarray, tables: list[np.ndarray]) -> np.ndarray:
-    """From these people's rows of ``ClosingPass.sum_messages``."""
-    sending, receiving, by_sender, by_recipient = tables
-    sent = RoleEvidence(sending[:, : len(rates)], by_sender[:, :1])
-    got = RoleEvidence(receiving, by_recipient[:, :1])
-    return membership_errors(people, rates, sent, got, _independent_draws(tables))
-
-
 def _threads(block: Block, damping: Damping) -> np.ndarray:
     """By row. Without times they are unknown, and the row's damped weight stands in."""
     damped = np.add.reduceat(damping.delivery_weights(block, np.dtype(float)), block.starts[:-1])
     return np.minimum(block.threads, block.weights * damped / block.sizes)
-
-
-def _independent_draws(tables: list[np.ndarray]) -> np.ndarray:
-    """Kish's effective sample size, (Σ weights)² / Σ weights², where a thread weighs its length."""
-    sending, receiving, by_sender, by_recipient = tables
-    messages = row_sums(sending[:, : receiving.shape[1]] + receiving)
-    return messages**2 / np.maximum(by_sender[:, 1:] + by_recipient[:, 1:], TINY)

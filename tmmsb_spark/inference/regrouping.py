@@ -23,9 +23,7 @@ _WORTH = 3
 @dataclass(frozen=True)
 class Grouping:
     labels: np.ndarray
-    fit: (
-        np.ndarray
-    )  # by person: what their ties add to ``likelihood``; each tie counts at both ends
+    fit: np.ndarray  # by person: what their ties add to ``likelihood``; a tie counts at both ends
 
     def lead_over(self, other: "Grouping") -> float:
         """In standard errors. People are the independent units, since their ties are not."""

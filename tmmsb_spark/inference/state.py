@@ -1,7 +1,6 @@
 """What a fit knows about the log, and what it carries from one pass to the next."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -66,14 +65,17 @@ class People:
         return len(self.membership)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "People":
-        return People(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return People(*(table[rows] for table in vars(self).values()))
 
     def astype(self, dtype: type[np.floating] | np.dtype) -> "People":
-        return People(*(getattr(self, f.name).astype(dtype, copy=False) for f in fields(self)))
+        return People(*(table.astype(dtype, copy=False) for table in vars(self).values()))
 
-    @classmethod
-    def join(cls, parts: Sequence["People"]) -> "People":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+    def where(self, is_kept: np.ndarray, others: "People") -> "People":
+        """These people where ``is_kept``, and ``others`` elsewhere."""
+        chosen = others[np.arange(len(others))]
+        for name, table in vars(chosen).items():
+            table[is_kept] = getattr(self, name)[is_kept]
+        return chosen
 
 
 @dataclass(frozen=True)

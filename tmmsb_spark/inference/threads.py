@@ -70,7 +70,7 @@ class Threads:
         """Of messages at the same instant, that of the lowest sender counts as the earliest."""
         if not len(self.block):
             return self
-        order = _by_circle_and_time(self.circles, self.first_times, self.block.senders)
+        order = np.lexsort((self.block.senders, self.first_times, self.circles))
         circles, firsts = self.circles[order], self.first_times[order]
         is_new_circle = np.r_[True, circles[1:] != circles[:-1]]
         reached = _running_maxima(self.last_times[order], is_new_circle)
@@ -95,22 +95,6 @@ def span_of(times: np.ndarray) -> float:
     """0 if there are no times."""
     known = times[~np.isnan(times)]
     return float(np.ptp(known)) if len(known) else 0.0
-
-
-def _by_circle_and_time(circles: np.ndarray, times: np.ndarray, senders: np.ndarray) -> np.ndarray:
-    """As ``np.lexsort`` would order them, but with two sorts of integers, which are far quicker."""
-    instants = _ranks(times)
-    keys = _ranks(circles) * len(times) + instants
-    order = np.argsort(keys)
-    is_tied = np.r_[False, np.diff(keys[order]) == 0]
-    tied = np.flatnonzero(is_tied | np.roll(is_tied, -1))
-    rows = order[tied]
-    order[tied] = rows[np.lexsort((senders[rows], keys[rows]))]
-    return order
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1]
 
 
 def _running_maxima(values: np.ndarray, is_first: np.ndarray) -> np.ndarray:

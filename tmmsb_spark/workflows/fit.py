@@ -177,11 +177,12 @@ def place_newcomers(messages: DataFrame, model: StoredModel) -> StoredModel:
     )
     with pack(messages, known=model.people) as log:
         backend = backend_for(log, model.parameters.k, options)
-        newcomers = backend.run(partial(placed, model.parameters, options=options))
+        rows = np.minimum(np.arange(log.people), known)
+        everyone = backend.run(partial(placed, model.parameters, rows, options=options))
         return replace(
             model,
             people=log.census.people[known:],
-            parameters=newcomers,
+            parameters=everyone.of_people(slice(known, None)),
             sent=log.activity.sent[known:],
             received=log.activity.received[known:],
             internal=at_home(log.census.people[known:], model.home),

@@ -15,10 +15,22 @@ from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.recipients.training.train import train_recipients
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import PAIR_COLUMNS, StoredModel, pair_table, write_model
-from tmmsb_spark.workflows.fit import Fit
+from tmmsb_spark.storage.output import Output
+from tmmsb_spark.storage.swap import sibling
+from tmmsb_spark.workflows.fit import Fit, FitPlan, fit_log
 from tmmsb_spark.workflows.openings import write_openings
 
 logger = logging.getLogger(__name__)
+
+
+def fit_and_save(log: PackedLog, plan: FitPlan, output: Output, **more_info: Any) -> StoredModel:
+    """A fit that was killed resumes from a checkpoint beside its output."""
+    checkpoint = sibling(output.location, "checkpoint")
+    fit = fit_log(log, plan, checkpoint)
+    with output.staged() as folder:
+        model = train_and_save(folder, log, fit, **more_info)
+    checkpoint.delete()
+    return model
 
 
 def train_and_save(

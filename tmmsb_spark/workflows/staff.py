@@ -18,7 +18,8 @@ from tmmsb_spark.engine.reduction import sum_by_person
 from tmmsb_spark.engine.sharing import shared
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block, as_uniform
-from tmmsb_spark.inference.home import among, detect_home, ids_of, organisations_of, with_others
+from tmmsb_spark.inference.continuation import placed
+from tmmsb_spark.inference.home import among, detect_home, ids_of, organisations_of
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.sums import PersonSums, Sums
@@ -29,6 +30,7 @@ from tmmsb_spark.storage.model_folder import StoredModel
 logger = logging.getLogger(__name__)
 
 _SAMPLE_ADDRESSES = 2_000_000  # of distinct messages, from which the home is detected
+_PLACING_PASSES = 8
 
 
 @dataclass(frozen=True)
@@ -187,27 +189,26 @@ class StaffMail:
 
     @cached_property
     def log(self) -> PackedLog:
-        return self.whole if self.is_whole else _among(self.whole, self.rows)
+        whole = self.whole
+        if self.is_whole:
+            return whole
+        ids = whole.resources.enter_context(shared(whole.spark, ids_of(self.rows, whole.people)))
+
+        def among_staff(batch: Batch) -> Batch:
+            block, kept = among(batch.block, ids.value)
+            return Batch(block, batch.times[kept])
+
+        return whole.mapped(among_staff, whole.census.people.take(self.rows))
 
     def with_others(self, fitted: Parameters, options: FitOptions) -> Parameters:
         """For all of ``whole``, from the parameters of ``log``, which stay as they are."""
         if self.is_whole:
             return fitted
-        order = np.r_[self.rows, np.setdiff1d(np.arange(self.whole.people), self.rows)]
-        backend = backend_for(_among(self.whole, order), fitted.k, options)
-        everyone = backend.run(partial(with_others, fitted, options=options))
-        return everyone.of_people(np.argsort(order))
-
-
-def _among(log: PackedLog, rows: np.ndarray) -> PackedLog:
-    """The mail among these people, who are numbered in this order."""
-    ids = log.resources.enter_context(shared(log.spark, ids_of(rows, log.people)))
-    to_batches = log.to_batches
-
-    def renumbered(values: Iterator) -> Iterator[Batch]:
-        for batch in to_batches(values):
-            block, kept = among(batch.block, ids.value)
-            yield Batch(block, batch.times[kept])
-
-    census = replace(log.census, people=log.census.people.take(rows))
-    return PackedLog(log.stored, renumbered, census, log.resources, log.fixed_partitions)
+        rows = ids_of(self.rows, self.whole.people)
+        rows[rows < 0] = len(self.rows)
+        briefly = replace(options, max_iter=min(options.max_iter, _PLACING_PASSES))
+        backend = backend_for(self.whole, fitted.k, options)
+        everyone = backend.run(partial(placed, fitted, rows, options=briefly))
+        for column in "membership", "popularity", "membership_sd":
+            getattr(everyone, column)[self.rows] = getattr(fitted, column)
+        return everyone
