@@ -134,8 +134,7 @@ class StoredModel:
         """Write this model into an empty folder."""
         for table in self.tables():
             self.copy_table(table, folder)
-        _write_people(self, folder)
-        (folder / "model.json").write_json(self.info)
+        write_model(replace(self, folder=folder))
 
 
 def write_model(model: StoredModel) -> StoredModel:
@@ -147,7 +146,10 @@ def write_model(model: StoredModel) -> StoredModel:
         if table.is_folder()
         for file in parquet_files(table)
     }
-    _write_people(model, folder)
+    (folder / "people").make_folder()
+    with (folder / "people" / "part-00000.parquet").create() as file:
+        people = model.people_table()
+        pq.write_table(people, file, 100_000, use_dictionary=False, write_page_checksum=True)
     versions = {
         "tmmsb_spark": __version__,
         "python": platform.python_version(),
@@ -189,18 +191,12 @@ def _read_folder(folder: Location) -> StoredModel:
     info = read_info(folder)
     with damage_reported(folder):
         model = _read_people(folder, info)
+        require(all(isinstance(name, str) for name in model.home), "home is not a list of domains")
         names = info.get("files", {})
         require(all(map(_TABLE_FILE.fullmatch, names)), "a listed file is outside the folder")
         for table in model.tables():
             model.files(table)
     return model
-
-
-def _write_people(model: StoredModel, folder: Location) -> None:
-    (folder / "people").make_folder()
-    with (folder / "people" / "part-00000.parquet").create() as file:
-        table = model.people_table()
-        pq.write_table(table, file, 100_000, use_dictionary=False, write_page_checksum=True)
 
 
 def read_info(folder: Location) -> dict[str, Any]:
@@ -241,13 +237,11 @@ def _read_people(folder: Location, info: dict[str, Any]) -> StoredModel:
         require(np.all((errors >= 0) & (errors <= 1)), "a membership_sd is out of range")
     parameters = Parameters(info["variant"], B, membership, popularity, errors)
     sent, received = table["sent"].to_numpy(), table["received"].to_numpy()
-    model = StoredModel(
-        folder, respelled(people, sent + received), parameters, sent, received, info
-    )
-    if "internal" not in table.column_names:
-        return model
-    require(all(isinstance(domain, str) for domain in model.home), "home is not a list of domains")
-    return replace(model, internal=table["internal"].cast(pa.bool_()).to_numpy())
+    internal = np.ones(len(people), bool)  # older models lack the column
+    if "internal" in table.column_names:
+        internal = table["internal"].cast(pa.bool_()).to_numpy()
+    people = respelled(people, sent + received)
+    return StoredModel(folder, people, parameters, sent, received, info, internal)
 
 
 def _by_group(table: pa.Table, column: str, k: int) -> np.ndarray:
