@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from chispa import assert_df_equality
 from pyspark import TaskContext
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.sql import SparkSession
@@ -43,7 +44,8 @@ def table_round_trip(spark):
     for name, table in ("full", rows), ("empty", rows.where("id < 0")):
         tables.write_table(table, Location.of(folder / name))
         back = tables.read_table(spark, Location.of(folder / name))
-        found[name] = back.dtypes == table.dtypes and sorted(back.collect()) == table.collect()
+        assert_df_equality(back, table, ignore_nullable=True, ignore_row_order=True)
+        found[name] = back.count()
     return found
 
 

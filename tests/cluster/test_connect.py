@@ -54,7 +54,7 @@ def test_the_python_api(machine, address, mail, tmp_path):
         program.finish()
     found = json.loads((tmp_path / "found.json").read_text())
     assert found["origin"].endswith("tmmsb_spark.zip/tmmsb_spark/__init__.py")
-    assert found["tables"] == {"full": True, "empty": True}
+    assert found["tables"] == {"full": 25_000, "empty": 0}
     assert found["parallelism"] == 2
     assert found["mounted"]["nested"] == 3 and "Delta table" in found["mounted"]["refusal"]
     assert "spark.tmmsb.scratchDir" in found["large_state"].pop("refusal")

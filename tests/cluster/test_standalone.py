@@ -95,7 +95,7 @@ def test_the_python_api_with_tasks_that_are_retried(cluster, mail, tmp_path):
         program.finish()
     found = json.loads((tmp_path / "found.json").read_text())
     assert found["origin"].endswith("tmmsb_spark.zip/tmmsb_spark/__init__.py")
-    assert found["tables"] == {"full": True, "empty": True}
+    assert found["tables"] == {"full": 25_000, "empty": 0}
     assert len(list(tmp_path.glob("failed-*"))) >= 2
     assert_is_the_fit(tmp_path / "model", 3)
     fitted, loaded = found["log_likelihoods"]
