@@ -4,9 +4,9 @@ import argparse
 import logging
 
 from tmmsb_spark.advisor import Advisor
+from tmmsb_spark.cli.answering import add_recent_argument, check_recent, open_recent
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_input
 from tmmsb_spark.cli.options import add_model_argument, add_output_arguments, whole_number
-from tmmsb_spark.cli.recent import add_recent_argument, check_recent, open_recent
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.clean.addresses import split_addresses

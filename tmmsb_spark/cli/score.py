@@ -5,9 +5,9 @@ import logging
 
 from pyspark.sql import functions as F
 
+from tmmsb_spark.cli.answering import add_recent_argument, check_recent, open_recent
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_input
 from tmmsb_spark.cli.options import add_model_argument, add_output_arguments
-from tmmsb_spark.cli.recent import add_recent_argument, check_recent, open_recent
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.engine.publishing import check_rows, rows_output
