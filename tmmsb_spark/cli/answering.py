@@ -1,16 +1,25 @@
-"""The ``--recent`` option of ``recommend`` and ``score``. Imports no Spark until it is opened."""
+"""What ``recommend`` and ``score`` share: ``--recent``, and the way from logs to written rows.
+
+Nothing here imports Spark until a job runs.
+"""
 
 import argparse
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any
 
 from tmmsb_spark.cli.inputs import check_input, open_input
+from tmmsb_spark.cli.session import spark_session
+from tmmsb_spark.storage.model_folder import read_model
+from tmmsb_spark.storage.output import OutputKind
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame
 
-    from tmmsb_spark.logs.log import Log
+    from tmmsb_spark.engine.mapped import Mapped
+
+logger = logging.getLogger(__name__)
 
 
 def add_recent_argument(parser: argparse.ArgumentParser) -> None:
@@ -23,22 +32,52 @@ def add_recent_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def check_recent(args: argparse.Namespace) -> list[str]:
-    """The paths, checked before Spark starts."""
-    if args.recent:
-        check_input(_as_input(args))
-    return args.recent or []
+def recent_input(args: argparse.Namespace) -> argparse.Namespace:
+    """``args`` with --recent as the input, checked. The dates only choose what to answer."""
+    recent = argparse.Namespace(**vars(args) | {"input": args.recent, "since": None, "until": None})
+    check_input(recent)
+    return recent
 
 
 @contextmanager
-def open_recent(spark: "SparkSession", args: argparse.Namespace) -> Iterator["Log | None"]:
-    if not args.recent:
-        yield None
-        return
-    with open_input(spark, _as_input(args)) as log:
-        yield log
+def answered(
+    args: argparse.Namespace,
+    kind: OutputKind,
+    answer: Callable[..., "Mapped"],
+    settings: dict[str, Any],
+    conditions: Sequence[str] = (),
+    drafts: bool = False,
+) -> Iterator[tuple["DataFrame", list[int], list[str]]]:
+    """Write what ``answer`` gives with these settings. It is published when the block ends.
 
+    Yields the rows; how many there are in all, with unknown people, and that meet each SQL
+    condition; and the first lines of the summary.
+    """
+    from tmmsb_spark.engine.publishing import check_rows, rows_output
+    from tmmsb_spark.engine.tables import read_table
 
-def _as_input(args: argparse.Namespace) -> argparse.Namespace:
-    """The dates choose what to answer, and the mail before them is what it draws on."""
-    return argparse.Namespace(**vars(args) | {"input": args.recent, "since": None, "until": None})
+    check_input(args)
+    of_recent = recent_input(args) if args.recent else None
+    inputs = [*args.input, *(args.recent or []), args.model]
+    output = rows_output(args.output, kind, args.overwrite, inputs)
+    model = read_model(args.model)
+    model.check_ranker()
+    with (
+        spark_session(args) as spark,
+        open_input(spark, args, drafts) as log,
+        open_input(spark, of_recent) if of_recent else nullcontext() as recent,
+        output.staged() as folder,
+    ):
+        logger.info("Suggesting recipients" if drafts else "Scoring the messages")
+        live = None if recent is None else recent.direct or recent.messages
+        answer(log.direct or log.messages, model, recent=live, **settings).write(folder)
+        check_rows(folder, log.tally.kept)
+        rows, wanted = read_table(spark, folder), ["true", "unknown_people > 0", *conditions]
+        counts = list(rows.selectExpr(*(f"count_if({each})" for each in wanted)).collect()[0])
+        marker = {"drafts" if drafts else "messages": counts[0], "with_unknown_people": counts[1]}
+        marker["input"], lines = log.counts(), [log.summary()]
+        if recent:
+            marker["recent"] = recent.counts()
+            lines.append(f"Recent mail: {recent.summary()}")
+        (folder / kind.marker).write_json(marker | settings)
+        yield rows, counts, lines
