@@ -15,7 +15,7 @@ from benchmarks.datasets import Mail
 from benchmarks.fitting import fit
 from benchmarks.recipients import GROUPS
 from tmmsb_spark.cli.terminal import table
-from tmmsb_spark.evaluation.recipient_measures import among_known, with_wrong_recipients
+from tmmsb_spark.evaluation.recipient_measures import with_wrong_recipients
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.sizes import fits_one_task
 from tmmsb_spark.inference.state import Activity
@@ -98,7 +98,8 @@ def later_messages(earlier: Mail, later: Mail) -> Drafts:
     live = np.flatnonzero(block.sizes <= MOST_RECIPIENTS)
     messages = Drafts(block, History(block.take(live)), later.times[live].searchsorted(later.times))
     order = messages.by_sender()
-    return messages.take(order[among_known(block, earlier.people)[order]])
+    highest = np.maximum(block.senders, np.maximum.reduceat(block.recipients, block.starts[:-1]))
+    return messages.take(order[highest[order] < earlier.people])
 
 
 def sampled(messages: Drafts, suits: np.ndarray, rng: np.random.Generator) -> Drafts:
@@ -120,7 +121,7 @@ def questions(ranker: Ranker, earlier: Mail, messages: Drafts) -> list[Question]
 
     whole = sampled(messages, (sizes > 1) & (sizes <= 10), rng)
     contacts = earlier.block.pair_counts(earlier.people)
-    spoilt = with_wrong_recipients(whole, contacts, rng.random(len(whole)))
+    _, spoilt = with_wrong_recipients(whole, contacts, rng.random(len(whole)))
     block = spoilt.block
     is_last = np.diff(block.rows, append=-1) != 0
     for drafts in Drafts.frozen(block), spoilt:

@@ -23,14 +23,9 @@ from tmmsb_spark.recipients.mail import message_keys, person_codes
 from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.reasons import NOTHING_UNUSUAL, alarm_text, suggestion_text
 from tmmsb_spark.recipients.staleness import ModelAge
-from tmmsb_spark.recipients.tables import (
-    NO_LIVE_HISTORY,
-    is_format_1,
-    read_calibration,
-    read_ranker,
-)
+from tmmsb_spark.recipients.tables import NO_LIVE_HISTORY, is_format_1, read_calibrated
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
-from tmmsb_spark.storage.model_folder import StoredModel, damage_reported, read_model
+from tmmsb_spark.storage.model_folder import StoredModel, read_model
 
 logger = logging.getLogger(__name__)
 
@@ -89,11 +84,9 @@ class Advisor:
         self._names: list[str] = model.people.to_pylist()
         self._ids = {name: i for i, name in enumerate(self._names)}
         self._codes = person_codes(len(self._names), [])
-        self._ranker = read_ranker(model)
-        self._calibration = read_calibration(model, self._ranker)
+        self._ranker = read_calibrated(model)
         self._is_frozen = is_format_1(model)
-        with damage_reported(model.folder):
-            self._age = ModelAge.of(model.info)
+        self._age = ModelAge.of(model)
         self._warned: set[str] = set()
 
         self._lock = threading.Lock()
@@ -166,11 +159,10 @@ class Advisor:
         if len(circle) == 1:
             return Check(0.0, None, NOTHING_UNUSUAL, unknown)
         draft, newcomers = self._draft(circle, time)
-        found = self._ranker.score(draft, self._calibration)
+        found = self._ranker.score(draft)
         person = self._name(int(found.least_expected[0]), newcomers)
-        return Check(
-            float(found.surprise[0]), person, alarm_text(found.reasons[0], person), unknown
-        )
+        reason = alarm_text(found.reasons[0], person)
+        return Check(float(found.surprise[0]), person, reason, unknown)
 
     def observe(self, sender: str, recipients: People, time: Time = None) -> None:
         """Remember a message that was sent. Messages may come in any order, and twice.
@@ -227,7 +219,8 @@ class Advisor:
             names += split_addresses(recipients)
         elif recipients is not None:
             for text in (str(item) for item in recipients if item is not None):
-                names += [text] if text in self._ids else _people_in(text)
+                # An item may hold several addresses. With a semicolon, no comma splits an id.
+                names += [text] if text in self._ids else split_addresses(text + ";")
         names = [self._aliases.get(name, name) for name in names]
         if self._key is not None:
             names = [self._key.person(name) for name in names]
@@ -269,27 +262,17 @@ class Advisor:
             mailbox = self._mailboxes.get(circle[0], [])
             end = len(mailbox) if before is None else bisect_left(mailbox, before)
             circles = [message.circle for message in mailbox[max(0, end - LIVE_WINDOW) : end]]
-        circles.append(circle)
-        names = [name for each in circles for name in each]
-        ids = {name: self._ids.get(name, -1) for name in set(names)}
-        newcomers = sorted(name for name, known in ids.items() if known < 0)
+        names = set(circle).union(*circles)
+        ids = {name: self._ids[name] for name in names if name in self._ids}
+        newcomers = sorted(names - ids.keys())
         ids |= {name: len(self._names) + i for i, name in enumerate(newcomers)}
-
-        members = np.fromiter(map(ids.__getitem__, names), np.int32, len(names))
-        sizes = np.fromiter(map(len, circles), np.int32, len(circles))
-        senders = sizes.cumsum() - sizes
-        block = Block.from_sizes(members[senders], sizes - 1, np.delete(members, senders))
-        rows = np.arange(len(block))
-        return Drafts(block.take(rows[-1:]), History(block.take(rows[:-1])), rows[-1:]), newcomers
+        *live, draft = ((ids[each[0]], [ids[n] for n in each[1:]]) for each in [*circles, circle])
+        known = np.array([len(live)])
+        return Drafts(Block.from_lists([draft]), History(Block.from_lists(live)), known), newcomers
 
     def _name(self, person: int, newcomers: list[str]) -> str:
         known = len(self._names)
         return self._names[person] if person < known else newcomers[person - known]
-
-
-def _people_in(item: str) -> list[str]:
-    """An item of a list may hold several addresses, but a comma in an id does not split it."""
-    return split_addresses(item + ";")
 
 
 def _seconds(time: Time) -> float:

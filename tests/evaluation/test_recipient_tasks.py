@@ -19,8 +19,10 @@ def test_the_blend_beats_its_baselines_and_ranks_are_literal():
     counts, messages = found.earlier.pair_counts(PEOPLE), found.later.take(np.arange(1200))
     messages = messages.take(messages.by_sender())
     groups = GroupChances.of(found.model.parameters)
-    tasks = RecipientTasks(groups, found.ranker, found.calibration, counts)
-    result = means([tasks.run(messages, np.arange(1200)), tasks.false_alarms(messages)])
+    tasks = RecipientTasks(groups, found.ranker, counts)
+    every = np.ones(1200, bool)
+    results = tasks.run(messages, np.arange(1200), every) | tasks.false_alarms(messages, every)
+    result = means([results])
     for task, measure in ("forgotten_recipient", "mrr"), ("wrong_recipient", "share_named"):
         figures = {name: v[measure] for name, v in result[task].items() if name != "messages"}
         assert figures["blend"] > max(figures["model"], figures["past_counts"])

@@ -73,15 +73,13 @@ def office():
     people = pa.array(map(address, range(PEOPLE)))
     counts = earlier.sent(PEOPLE), earlier.received(PEOPLE)
     model = write_model(StoredModel(folder, people, truth, *counts, info))
-    ranker = tables.read_ranker(model)
     return SimpleNamespace(
         earlier=earlier,
         times=times[:MESSAGES],
         later=Drafts(later, History(later), np.arange(MESSAGES)),
         model=model,
         path=folder.path,
-        ranker=ranker,
-        calibration=tables.read_calibration(model, ranker),
+        ranker=tables.read_calibrated(model),
         scratch=scratch,
     )
 

@@ -137,11 +137,11 @@ def test_a_sender_without_mail_is_told_who_goes_with_the_recipients(monkeypatch)
 
 def test_an_answer_does_not_depend_on_the_other_drafts():
     found = office()
-    together = found.ranker.score(found.later, found.calibration)
+    together = found.ranker.score(found.later)
     suggested = found.ranker.suggest(found.later.take(np.arange(600)), 3).people.reshape(-1, 3)
     for row in range(0, 600, 23):
         alone = found.later.take(np.array([row]))
-        surprise = found.ranker.score(alone, found.calibration).surprise[0]
+        surprise = found.ranker.score(alone).surprise[0]
         assert surprise == pytest.approx(together.surprise[row], abs=1e-4)
         assert found.ranker.suggest(alone, 3).people.tolist() == suggested[row].tolist()
 
@@ -172,5 +172,5 @@ def test_candidates_find_what_scoring_everyone_would():
 def test_a_reason_is_true_of_the_least_expected_recipient(live, recipients, words, monkeypatch):
     monkeypatch.setattr("tmmsb_spark.recipients.reasons._UNUSUAL", 0)
     block, history = Block.from_lists([(0, recipients)]), History(Block.from_lists(live))
-    found = office().ranker.score(Drafts(block, history, np.r_[len(live)]), office().calibration)
+    found = office().ranker.score(Drafts(block, history, np.r_[len(live)]))
     assert found.least_expected[0] == recipients[-1] and words in ALARM_REASONS[found.reasons[0]]

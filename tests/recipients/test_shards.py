@@ -48,7 +48,7 @@ def dealt(rows, recent, count, batches, learns_from_input=True):
         for part, is_recent in ((rows, False), (recent, True))
         for i in range(batches * bool(part))
     ]
-    sample = Sample.merge(Sample.of(table, people, not is_recent) for table, is_recent in tables)
+    sample = Sample.merge(Sample.of(table, people, is_recent) for table, is_recent in tables)
     plan, pieces = Shards.of(sample, office().model.parameters.groups, count), defaultdict(list)
     for table, is_recent in tables:
         mail, ids = Mail.of(table, people), table.select(["message_id"])

@@ -25,11 +25,11 @@ def test_a_threshold_sets_the_false_alarm_rate_live_and_frozen():
         mail = threaded(4000, seed)
         earlier, later = mail.take(np.arange(3000)), mail.take(np.arange(3000, 4000))
         found, history = backtest(earlier, np.arange(3000.0), truth)
-        network, calibration = found.network, found.calibration
-        ranker = Ranker(GroupChances.of(truth).recounted(history), History(history), network)
+        groups = GroupChances.of(truth).recounted(history)
+        ranker = Ranker(groups, History(history), found.network, found.calibration)
         messages = Drafts(later, History(later), np.arange(1000))
-        live.append(ranker.score(messages, calibration).surprise)
-        frozen.append(ranker.score(Drafts.frozen(later), calibration).surprise)
+        live.append(ranker.score(messages).surprise)
+        frozen.append(ranker.score(Drafts.frozen(later)).surprise)
     for surprise in np.array(live), np.array(frozen):
         assert 0.05 < (surprise >= 1).mean() < 0.15 and 0.003 < (surprise >= 2).mean() < 0.02
 
@@ -49,8 +49,8 @@ def test_a_stranger_is_as_surprising_as_strangers_are_rare(share):
 def test_a_model_without_tables_is_calibrated_on_its_own_mail():
     truth, fresh = simulated(people=100, messages=8000, seed=3)
     ranker = Ranker(GroupChances.of(truth), History.empty())
-    calibration = tables._simulated_calibration(truth, ranker)
-    alarms = ranker.score(Drafts.frozen(fresh), calibration).surprise >= 1
+    ranker = replace(ranker, calibration=tables._simulated_calibration(truth, ranker))
+    alarms = ranker.score(Drafts.frozen(fresh)).surprise >= 1
     for chosen in fresh.sizes == 1, fresh.sizes == 3, fresh.sizes > 4:
         assert 0.07 < alarms[chosen].mean() < 0.13
 

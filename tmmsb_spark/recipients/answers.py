@@ -1,6 +1,6 @@
 """From drafts with their history to the rows that ``recommend`` and ``score`` write."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.inference.threads import LONGEST_GAP, Threads
-from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.history import NO_TIME, Drafts
 from tmmsb_spark.recipients.mail import Mail
 from tmmsb_spark.recipients.ranker import Ranker
 from tmmsb_spark.recipients.reasons import ALARM_REASONS, NOTHING_UNUSUAL
 
-_BATCH_VALUES = 500_000  # of suggestions or roles
+# From rows, their drafts and the name of each id, to columns of answers.
+Answer = Callable[[Mail, Drafts, pa.Array], dict[str, pa.Array]]
 
 
 @dataclass(frozen=True)
@@ -36,68 +36,54 @@ class Questions:
         openings = threads.circles + scramble(threads.first_times.view(np.uint64))
         return np.isin(mail.block.circle_hashes() + scramble(mail.times.view(np.uint64)), openings)
 
-    def chunks(self, size: int) -> Iterator["Questions"]:
+    def answered(
+        self, answer: Answer, people: pa.Array, columns: list[str], size: int
+    ) -> Iterator[pa.RecordBatch]:
+        """The wanted ``columns``, from the answers and from the rows, ``size`` rows at a time."""
+        names = pa.concat_arrays([people, self.mail.newcomers])
         for first in range(0, len(self.mail), size):
             rows = np.arange(first, min(first + size, len(self.mail)))
-            carried = self.carried.slice(first, size)
-            yield Questions(self.mail.take(rows), self.drafts.take(rows), carried)
+            mail = self.mail.take(rows)
+            block, is_untimed = mail.block, mail.times == NO_TIME
+            microseconds = np.round(np.where(is_untimed, 0, mail.times) * 1e6).astype(np.int64)
+            arrays = answer(mail, self.drafts.take(rows), names) | {
+                "sender": names.take(pa.array(block.senders, mask=~mail.has_sender)),
+                "recipients": pa.ListArray.from_arrays(block.starts, names.take(block.recipients)),
+                "timestamp": pa.array(microseconds, pa.timestamp("us", "UTC"), mask=is_untimed),
+                "unknown_people": pa.array(mail.unknown_people),
+            }
+            if "message_id" in columns:
+                arrays["message_id"] = self.carried["message_id"].take(rows).combine_chunks()
+            yield pa.record_batch([arrays[name] for name in columns], names=columns)
 
 
-def suggestion_rows(
-    questions: Questions, columns: list[str], people: pa.Array, ranker: Ranker, top: int
-) -> Iterator[pa.RecordBatch]:
-    names = pa.concat_arrays([people, questions.mail.newcomers])
-    for chunk in questions.chunks(_BATCH_VALUES // top):
-        found = ranker.suggest(chunk.drafts, top)
-        fields = names.take(found.people), pa.array(found.chances.astype(float))
-        pairs = pa.StructArray.from_arrays(fields, ["person", "score"])
-        starts = found.rows.searchsorted(np.arange(len(chunk.mail) + 1))
-        suggestions = pa.ListArray.from_arrays(starts, pairs)
-        yield _batch(chunk, names, columns, {"suggestions": suggestions})
+def suggestion_columns(
+    ranker: Ranker, top: int, mail: Mail, drafts: Drafts, names: pa.Array
+) -> dict[str, pa.Array]:
+    found = ranker.suggest(drafts, top)
+    fields = names.take(found.people), pa.array(found.chances.astype(float))
+    pairs = pa.StructArray.from_arrays(fields, ["person", "score"])
+    starts = found.rows.searchsorted(np.arange(len(mail) + 1))
+    return {"suggestions": pa.ListArray.from_arrays(starts, pairs)}
 
 
-def score_rows(
-    questions: Questions,
-    columns: list[str],
-    people: pa.Array,
-    ranker: Ranker,
-    calibration: Calibration,
-    predictor: Predictor,
-) -> Iterator[pa.RecordBatch]:
-    names, k = pa.concat_arrays([people, questions.mail.newcomers]), ranker.groups.k
-    for chunk in questions.chunks(_BATCH_VALUES // k + 1):
-        is_message = chunk.mail.is_message
-        messages = chunk.drafts.take(np.flatnonzero(is_message))
-        scores = ranker.score(messages, calibration)
-        roles, log_likelihood = predictor.predict(ranker.groups.as_known(messages.block))
-        least_expected = names.take(scores.least_expected)
-        texts = pa.array(ALARM_REASONS).take(scores.reasons)
-        texts = pc.binary_join_element_wise(least_expected, texts, " ")
-        found = {
-            "role": pa.ListArray.from_arrays(k * np.arange(len(messages) + 1), roles.ravel()),
-            "log_likelihood": pa.array(log_likelihood),
-            "surprise": pa.array(scores.surprise),
-            "least_expected": least_expected,
-            "reason": pc.if_else(pa.array(scores.reasons > 0), texts, NOTHING_UNUSUAL),
-        }
-        places = pa.array(np.cumsum(is_message) - 1, mask=~is_message)  # null for no message
-        yield _batch(chunk, names, columns, {name: found[name].take(places) for name in found})
-
-
-def _batch(
-    questions: Questions, names: pa.Array, columns: list[str], answers: dict[str, pa.Array]
-) -> pa.RecordBatch:
-    """The wanted ``columns``, from the answers and from the rows themselves."""
-    mail, block = questions.mail, questions.mail.block
-    is_untimed = mail.times == NO_TIME
-    microseconds = np.round(np.where(is_untimed, 0, mail.times) * 1e6).astype(np.int64)
-    arrays = answers | {
-        "sender": names.take(pa.array(block.senders, mask=~mail.has_sender)),
-        "timestamp": pa.array(microseconds, pa.timestamp("us", "UTC"), mask=is_untimed),
-        "unknown_people": pa.array(mail.unknown_people),
+def score_columns(
+    ranker: Ranker, predictor: Predictor, mail: Mail, drafts: Drafts, names: pa.Array
+) -> dict[str, pa.Array]:
+    is_message = mail.is_message
+    messages = drafts.take(np.flatnonzero(is_message))
+    scores = ranker.score(messages)
+    roles, log_likelihood = predictor.predict(ranker.groups.as_known(messages.block))
+    least_expected = names.take(scores.least_expected)
+    texts = pa.array(ALARM_REASONS).take(scores.reasons)
+    texts = pc.binary_join_element_wise(least_expected, texts, " ")
+    role_starts = ranker.groups.k * np.arange(len(messages) + 1)
+    found = {
+        "role": pa.ListArray.from_arrays(role_starts, roles.ravel()),
+        "log_likelihood": pa.array(log_likelihood),
+        "surprise": pa.array(scores.surprise),
+        "least_expected": least_expected,
+        "reason": pc.if_else(pa.array(scores.reasons > 0), texts, NOTHING_UNUSUAL),
     }
-    if "recipients" in columns:
-        arrays["recipients"] = pa.ListArray.from_arrays(block.starts, names.take(block.recipients))
-    if "message_id" in columns:
-        arrays["message_id"] = questions.carried["message_id"].combine_chunks()
-    return pa.record_batch([arrays[name] for name in columns], names=columns)
+    places = pa.array(np.cumsum(is_message) - 1, mask=~is_message)  # null for no message
+    return {name: column.take(places) for name, column in found.items()}

@@ -1,17 +1,17 @@
 """``recommend`` and ``score`` for the rows of a DataFrame."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from functools import cached_property, partial
 from math import ceil
 
-import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from tmmsb_spark.engine.dealing import by_number
 from tmmsb_spark.engine.encoding import gathered
 from tmmsb_spark.engine.mapped import Batches, Mapped
 from tmmsb_spark.engine.parts import Parts
@@ -19,20 +19,14 @@ from tmmsb_spark.engine.sharing import parallelism, share
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.parameters import Predictor
-from tmmsb_spark.recipients.answers import Questions, score_rows, suggestion_rows
-from tmmsb_spark.recipients.calibration import Calibration
+from tmmsb_spark.recipients.answers import Answer, Questions, score_columns, suggestion_columns
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.mail import Mail
-from tmmsb_spark.recipients.ranker import Ranker, check_top
+from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.shards import Piece, Sample, Shards, questions_in
 from tmmsb_spark.recipients.staleness import ModelAge
-from tmmsb_spark.recipients.tables import (
-    NO_LIVE_HISTORY,
-    is_format_1,
-    read_calibration,
-    read_ranker,
-)
-from tmmsb_spark.storage.model_folder import StoredModel, damage_reported
+from tmmsb_spark.recipients.tables import NO_LIVE_HISTORY, is_format_1, read_calibrated, read_ranker
+from tmmsb_spark.storage.model_folder import StoredModel
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +34,7 @@ Rows = DataFrame | Mapped  # cleaned messages; a Mapped is a log's ``direct`` fo
 HISTORIES = "live", "frozen"
 
 _SHARD_ADDRESSES = 50_000, 3_000_000  # the fewest that repay a task, and the most that one holds
+_BATCH_VALUES = 500_000  # of suggestions or roles
 _SUGGESTION = T.StructType().add("person", T.StringType()).add("score", T.DoubleType())
 _TYPES = {
     "sender": T.StringType(),
@@ -62,16 +57,11 @@ def recommend(drafts: Rows, model: StoredModel, top: int, recent: Rows | None = 
     Drafts without a ``message_id`` column keep ``sender`` and ``recipients`` in its place.
     """
     check_top(top)
-    source = Source.of(drafts, model, recent)
+    source = Source(drafts, model, recent, learns_from_input=False)
     kept = ["message_id"] if source.id_field else ["sender", "recipients"]
     columns = [*kept, "suggestions", "unknown_people"]
-    state = share(source.spark, (model.people, read_ranker(model)))
-
-    def answer(questions: Questions) -> Batches:
-        return suggestion_rows(questions, columns, *state.value, top)
-
-    sample = None if source.recent is None else source.sample()
-    return source.answered(answer, columns, sample, learns_from_input=False)
+    answer = partial(suggestion_columns, read_ranker(model), top)
+    return source.answered(answer, columns, top, is_live=source.recent is not None)
 
 
 def score(
@@ -82,25 +72,26 @@ def score(
     Messages without a ``message_id`` column have ``recipients`` in its place.
     """
     check_history(history, recent is not None)
-    source = Source.of(messages, model, recent)
+    source = Source(messages, model, recent)
     if source.id_field:
         columns = ["message_id", "sender", *_SCORED, "recipients", "reason"]
     else:
         columns = ["sender", "recipients", *_SCORED, "reason"]
     with ThreadPoolExecutor(1) as background:  # the driver would only wait for the sample
-        judges = background.submit(_judges, model)
-        sample = source.sample() if source.has_times or source.recent is not None else None
-    state = share(source.spark, (model.people, *judges.result()))
-
-    def answer(questions: Questions) -> Batches:
-        return score_rows(questions, columns, *state.value)
-
+        reading = background.submit(read_calibrated, model)
+        sample = source.sample if source.has_times or source.recent is not None else None
+    answer = partial(score_columns, reading.result(), Predictor.of(model.parameters))
     is_live = history == "live" and not is_format_1(model)
     if is_live and source.is_streaming:
         logger.warning("a stream is scored with frozen history; docs/gateway.md has a live way.")
-    if sample is not None:
-        _warn_of_age(model, sample, is_live)
-    return source.answered(answer, columns, sample if is_live else None, learns_from_input=True)
+    has_live_mail = source.recent is not None
+    if sample is not None and sample.first_time <= sample.last_time:
+        has_live_mail, age = True, ModelAge.of(model)
+        gap = age.gap(sample.first_time, sample.last_recent_time) if is_live else None
+        warnings = age.seen(sample.first_time), age.too_old(sample.last_time), gap
+        for warning in filter(None, warnings):
+            logger.warning(warning)
+    return source.answered(answer, columns, model.parameters.k, is_live and has_live_mail)
 
 
 def check_history(history: str, has_recent: bool) -> None:
@@ -112,104 +103,74 @@ def check_history(history: str, has_recent: bool) -> None:
         )
 
 
-def count_rows(answers: DataFrame, *conditions: Column) -> list[int]:
-    """All rows, those with unknown people, and those that meet each condition."""
-    wanted = [F.lit(True), F.col("unknown_people") > 0, *conditions]
-    return list(answers.select(*map(F.count_if, wanted)).collect()[0])
-
-
-@dataclass(frozen=True)
 class Source:
-    """The rows to answer and any recent mail, as ``sender``, ``recipients`` and ``time``."""
+    """The rows to answer and any recent mail, as ``sender``, ``recipients`` and ``time``.
 
-    rows: Rows
-    recent: Rows | None
-    model: StoredModel
-    id_field: T.StructField | None
-    has_times: bool  # False where they cannot be read ahead
-    is_streaming: bool
+    With ``learns_from_input``, the earlier rows are live mail too.
+    """
 
-    @classmethod
-    def of(cls, rows: Rows, model: StoredModel, recent: Rows | None = None) -> "Source":
+    def __init__(
+        self, rows: Rows, model: StoredModel, recent: Rows | None, learns_from_input: bool = True
+    ) -> None:
         frame = rows.rows() if isinstance(rows, Mapped) else rows
-        prepare_workers(frame.sparkSession)
+        self.spark, self.is_streaming = frame.sparkSession, frame.isStreaming
+        prepare_workers(self.spark)
         if recent is not None and is_format_1(model):
             logger.warning(NO_LIVE_HISTORY)
             recent = None
-        is_streaming = frame.isStreaming
-        if recent is not None and (is_streaming or getattr(recent, "isStreaming", False)):
+        if recent is not None and (self.is_streaming or getattr(recent, "isStreaming", False)):
             raise InputError(
                 "recent mail cannot be combined with a stream. Score each batch in foreachBatch, "
                 "as docs/gateway.md shows."
             )
-        id_field = frame.schema["message_id"] if "message_id" in frame.columns else None
-        has_times = bool({"time", "timestamp"} & set(frame.columns)) and not is_streaming
-        recent = None if recent is None else _with_time(recent)
-        return cls(_with_time(rows), recent, model, id_field, has_times, is_streaming)
+        self.rows, self.recent = _with_time(rows), None if recent is None else _with_time(recent)
+        self.id_field = frame.schema["message_id"] if "message_id" in frame.columns else None
+        # The times of a stream cannot be read ahead.
+        self.has_times = bool({"time", "timestamp"} & set(frame.columns)) and not self.is_streaming
+        self._people, self._groups = share(self.spark, model.people), model.parameters.groups
+        self._learns_from_input = learns_from_input
 
-    @property
-    def spark(self) -> SparkSession:
-        rows = self.rows
-        return (rows.source if isinstance(rows, Mapped) else rows).sparkSession
-
+    @cached_property
     def sample(self) -> Sample | None:
         """Runs a job. None if there is no row."""
-        people = share(self.spark, self.model.people)
+        people = self._people
+        samples = self._each_table(lambda rows, recent: [Sample.of(rows, people.value, recent)])
+        return samples.reduce(Sample.merge, Sample.merge)
 
-        def read(table: pa.Table, is_recent: bool) -> Iterator[Sample]:
-            yield Sample.of(table, people.value, not is_recent)
-
-        return self._each_table(read).reduce(Sample.merge, Sample.merge)
-
-    def questions(
-        self, sample: Sample, learns_from_input: bool, count: int | None = None
-    ) -> tuple[Parts[tuple[int, Piece]], Callable[[Iterator], Iterator[Questions]]]:
-        """The mail dealt into ``count`` shards, and the way from a partition to its questions."""
-        count = count or _shard_count(sample.addresses, parallelism(self.spark))
-        shards = Shards.of(sample, self.model.parameters.groups, count)
-        state = share(self.spark, (self.model.people, shards))
+    def questions(self, sample: Sample) -> Parts[Questions]:
+        """The rows with their live mail, dealt into shards."""
+        people, learns = self._people, self._learns_from_input
+        count = _shard_count(sample.addresses, parallelism(self.spark))
+        shards = share(self.spark, Shards.of(sample, self._groups, count))
 
         def deal(table: pa.Table, is_recent: bool) -> Iterator[tuple[int, Piece]]:
-            people, shards = state.value
-            return shards.deal(
-                Mail.of(table, people), _carried(table), is_recent, learns_from_input
-            )
-
-        def gather(values: Iterator[tuple[int, Piece]]) -> Iterator[Questions]:
-            by_shard: dict[int, list[Piece]] = {}
-            for shard, piece in values:
-                by_shard.setdefault(shard, []).append(piece)
-            while by_shard:
-                yield from questions_in(by_shard.popitem()[1], learns_from_input)
+            mail = Mail.of(table, people.value)
+            return shards.value.deal(mail, _carried(table), is_recent, learns)
 
         dealt = self._each_table(deal).shuffle(lambda v: ((pair[0], pair) for pair in v), count)
-        return dealt, gather
+        return dealt.map(lambda v: (q for own in by_number(v) for q in questions_in(own, learns)))
 
-    def answered(
-        self,
-        answer: Callable[[Questions], Batches],
-        columns: list[str],
-        sample: Sample | None,
-        learns_from_input: bool,
-    ) -> Mapped:
-        """Without live history there is no shuffle, and the rows keep their order."""
+    def answered(self, answer: Answer, columns: list[str], width: int, is_live: bool) -> Mapped:
+        """An answer has ``width`` values. Unless ``is_live``, the rows keep their order."""
         fields = {name: T.StructField(name, kind) for name, kind in _TYPES.items()}
         if self.id_field is not None:
             fields["message_id"] = self.id_field
         schema = T.StructType([fields[name] for name in columns])
-        if sample is not None and (self.recent is not None or np.isfinite(sample.asked_span[0])):
-            dealt, gather = self.questions(sample, learns_from_input)
-            return dealt.unpacked(lambda v: (b for q in gather(v) for b in answer(q)), schema)
-        people = share(self.spark, self.model.people)
+        people, state, size = self._people, share(self.spark, answer), _BATCH_VALUES // width + 1
 
-        def frozen(batches: Batches) -> Batches:
-            for table in gathered(batches):
-                mail = Mail.of(table, people.value)
-                yield from answer(Questions(mail, Drafts.frozen(mail.block), _carried(table)))
+        def answer_rows(each: Iterable[Questions]) -> Batches:
+            for questions in each:
+                yield from questions.answered(state.value, people.value, columns, size)
 
-        return Mapped.of(self.rows, frozen, schema)
+        def frozen(table: pa.Table) -> Questions:
+            mail = Mail.of(table, people.value)
+            return Questions(mail, Drafts.frozen(mail.block), _carried(table))
 
-    def _each_table(self, read: Callable[[pa.Table, bool], Iterator]) -> Parts:
+        if is_live and self.sample is not None:
+            return self.questions(self.sample).unpacked(answer_rows, schema)
+        return Mapped.of(self.rows, lambda rows: answer_rows(map(frozen, gathered(rows))), schema)
+
+    def _each_table(self, read: Callable[[pa.Table, bool], Iterable]) -> Parts:
         def parts(rows: Rows, is_recent: bool) -> DataFrame:
             return Parts.of(
                 rows, lambda batches: (v for t in gathered(batches) for v in read(t, is_recent))
@@ -217,11 +178,6 @@ class Source:
 
         asked = parts(self.rows, False)
         return Parts(asked if self.recent is None else asked.union(parts(self.recent, True)))
-
-
-def _judges(model: StoredModel) -> tuple[Ranker, Calibration, Predictor]:
-    ranker = read_ranker(model)
-    return ranker, read_calibration(model, ranker), Predictor.of(model.parameters)
 
 
 def _with_time(rows: Rows) -> Rows:
@@ -242,14 +198,3 @@ def _shard_count(addresses: int, cores: int) -> int:
     if addresses < fewest * cores:
         return ceil(addresses / fewest)
     return cores * ceil(addresses / most / cores)
-
-
-def _warn_of_age(model: StoredModel, sample: Sample, is_live: bool) -> None:
-    first, last = sample.asked_span
-    if first > last:
-        return
-    with damage_reported(model.folder):
-        age = ModelAge.of(model.info)
-    gap = age.gap(first, sample.recent_span[1]) if is_live else None
-    for warning in filter(None, [age.seen(first), age.too_old(last), gap]):
-        logger.warning(warning)

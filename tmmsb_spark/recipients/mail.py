@@ -1,4 +1,4 @@
-"""Messages among a model's people and newcomers, and the live history that they make."""
+"""Messages among a model's people and newcomers, with their times."""
 
 import hashlib
 from collections.abc import Sequence
@@ -89,9 +89,7 @@ class Mail:
         if newcomers.equals(self.newcomers):
             return self.block
         moved = self.known + person_ids(self.newcomers, newcomers)
-        ids = np.concatenate([np.arange(self.known, dtype=np.int32), moved])
-        block = self.block
-        return replace(block, senders=ids[block.senders], recipients=ids[block.recipients])
+        return self.block.renumbered(np.append(np.arange(self.known, dtype=np.int32), moved))
 
 
 def person_codes(known: int, newcomers: Sequence[str]) -> np.ndarray:

@@ -83,6 +83,7 @@ class Ranker:
     groups: GroupChances
     history: History
     network: Network | None = None
+    calibration: Calibration | None = None  # only ``score`` needs it
 
     def suggest(self, drafts: Drafts, top: int) -> Suggested:
         """By draft, and best first. There must be at least one draft."""
@@ -100,13 +101,14 @@ class Ranker:
         parts = [self._judge(chunk) for _, chunk in messages.take(order).chunks(_CHUNK)]
         return Judged.join(parts).take(np.argsort(order))
 
-    def score(self, messages: Drafts, calibration: Calibration) -> Scores:
+    def score(self, messages: Drafts) -> Scores:
         """Every message must have a recipient."""
         if not len(messages):
             return Scores(np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int64))
+        assert self.calibration is not None
         judged, sizes = self.judge(messages), messages.block.sizes
-        surprise = calibration.surprise(judged.traits, judged.rarity)
-        of_strangers = calibration.stranger_surprise(judged.traits, sizes)
+        surprise = self.calibration.surprise(judged.traits, judged.rarity)
+        of_strangers = self.calibration.stranger_surprise(judged.traits, sizes)
         is_stranger = (judged.strangers >= 0) & (of_strangers > surprise)
         surprise = np.where(is_stranger, of_strangers, surprise)
         people = np.where(is_stranger, judged.strangers, judged.people)

@@ -33,32 +33,30 @@ class Sample:
     is_asked: np.ndarray  # as against recent mail
     priorities: np.ndarray
     addresses: int
-    # The first and last time of the rows that are asked about, and of the recent mail.
-    asked_span: tuple[float, float]
-    recent_span: tuple[float, float]
+    # Of the rows that are asked about, and of the recent mail. Infinite if there are no times.
+    first_time: float
+    last_time: float
+    last_recent_time: float
 
     @classmethod
-    def of(cls, rows: pa.Table, people: pa.Array, is_asked: bool) -> "Sample":
+    def of(cls, rows: pa.Table, people: pa.Array, is_recent: bool) -> "Sample":
         priorities = np.random.default_rng(len(rows)).random(len(rows))
         kept = np.argsort(priorities)[:_SAMPLE_ROWS]
         times = rows["time"].to_numpy().astype(float)
-        span = np.fmin.reduce(times, initial=np.inf), np.fmax.reduce(times, initial=-np.inf)
-        none = np.inf, -np.inf
+        first, last = np.fmin.reduce(times, initial=np.inf), np.fmax.reduce(times, initial=-np.inf)
         return cls(
             Mail.of(rows.take(kept), people),
-            np.full(len(kept), is_asked),
+            np.full(len(kept), not is_recent),
             priorities[kept],
             len(rows) + sum(len(chunk.flatten()) for chunk in rows["recipients"].chunks),
-            span if is_asked else none,
-            none if is_asked else span,
+            *((np.inf, -np.inf, last) if is_recent else (first, last, -np.inf)),
         )
 
     @classmethod
     def merge(cls, samples: Iterable["Sample | None"]) -> "Sample | None":
         total = None
-        for sample in samples:
-            if sample is not None:
-                total = sample if total is None else total._with(sample)
+        for sample in filter(None, samples):
+            total = sample if total is None else total._with(sample)
         return total
 
     def _with(self, other: "Sample") -> "Sample":
@@ -69,8 +67,9 @@ class Sample:
             np.concatenate([self.is_asked, other.is_asked])[kept],
             priorities[kept],
             self.addresses + other.addresses,
-            _widest(self.asked_span, other.asked_span),
-            _widest(self.recent_span, other.recent_span),
+            min(self.first_time, other.first_time),
+            max(self.last_time, other.last_time),
+            max(self.last_recent_time, other.last_recent_time),
         )
 
 
@@ -192,7 +191,3 @@ def _places(mail: Mail, ranks: np.ndarray) -> np.ndarray:
 def _ties(mail: Mail) -> np.ndarray:
     """Spreads the rows of one instant, even copies of one message."""
     return scramble(mail.keys + np.arange(len(mail), dtype=np.uint64))
-
-
-def _widest(one: tuple[float, float], other: tuple[float, float]) -> tuple[float, float]:
-    return min(one[0], other[0]), max(one[1], other[1])

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from math import inf
+
+from tmmsb_spark.storage.model_folder import StoredModel, damage_reported
 
 _DAY = 86_400
 _STRETCH = 1.5  # times the backtest's span, for which its rates are trusted
@@ -11,24 +13,23 @@ _GAP_SHARE, _LEAST_GAP = 0.05, 4 * _DAY  # of that span without mail; a long wee
 
 @dataclass(frozen=True)
 class ModelAge:
-    """In seconds. Either is None if the model's mail had no times."""
+    """In seconds. The defaults, for a model whose mail had no times, never give a warning."""
 
-    last_time: float | None
-    horizon: float | None  # how far past its history the backtest reached
+    last_time: float = -inf
+    horizon: float = inf  # how far past its history the backtest reached
 
     @classmethod
-    def of(cls, info: dict[str, Any]) -> "ModelAge":
-        def seconds(name: str) -> float | None:
-            return datetime.fromisoformat(info[name]).timestamp() if info.get(name) else None
-
-        first, last = seconds("first_time"), seconds("last_time")
-        if first is None or last is None or first == last:
-            return cls(None, None)
-        days = info.get("recipients", {}).get("horizon_days")
-        return cls(last, days * _DAY if days else (last - first) / 5)
+    def of(cls, model: StoredModel) -> "ModelAge":
+        span = model.info.get("first_time"), model.info.get("last_time")
+        if not all(span) or span[0] == span[1]:
+            return cls()
+        with damage_reported(model.folder):
+            first, last = (datetime.fromisoformat(str(time)).timestamp() for time in span)
+            days = model.info.get("recipients", {}).get("horizon_days")
+            return cls(last, days * _DAY if days else (last - first) / 5)
 
     def seen(self, first: float) -> str | None:
-        if self.last_time is None or first >= self.last_time:
+        if first >= self.last_time:
             return None
         return (
             f"the model has seen mail up to {_date(self.last_time)}, and some of these messages "
@@ -36,8 +37,6 @@ class ModelAge:
         )
 
     def too_old(self, last: float) -> str | None:
-        if self.last_time is None or self.horizon is None:
-            return None
         age, trusted = last - self.last_time, max(_STRETCH * self.horizon, 2 * _DAY)
         if age <= trusted:
             return None
@@ -47,8 +46,6 @@ class ModelAge:
         )
 
     def gap(self, first: float, last_recent: float) -> str | None:
-        if self.last_time is None or self.horizon is None:
-            return None
         known_until = max(self.last_time, last_recent)
         if first - known_until <= max(_GAP_SHARE * self.horizon, _LEAST_GAP):
             return None

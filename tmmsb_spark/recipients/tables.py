@@ -1,5 +1,7 @@
 """The tables that ``fit`` stores for ``recommend`` and ``score``; see docs/recipients.md."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tmmsb_spark.errors import InputError
@@ -68,7 +70,13 @@ def _read_network(model: StoredModel) -> Network | None:
     return Network.of(read_numbers(model, "network"), FEATURES)
 
 
-def read_calibration(model: StoredModel, ranker: Ranker) -> Calibration:
+def read_calibrated(model: StoredModel) -> Ranker:
+    """A ranker that can also score."""
+    ranker = read_ranker(model)
+    return replace(ranker, calibration=_read_calibration(model, ranker))
+
+
+def _read_calibration(model: StoredModel, ranker: Ranker) -> Calibration:
     if (learnt := learnt_later(model)) and learnt.calibration is not None:
         return learnt.calibration
     if model.table("calibration") is None:
