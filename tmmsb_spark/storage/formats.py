@@ -58,15 +58,19 @@ def write_tables(folder: Location, tables: Iterable[pa.Table]) -> None:
             writer.write_table(table)
 
 
-def count_rows(table: Location) -> int:
-    """From the footers of the Parquet files in a folder, as the driver sees it."""
+def footers(table: Location) -> list[pq.FileMetaData]:
+    """Of the Parquet files in a folder, as the driver sees it."""
 
-    def rows_in(file: Location) -> int:
+    def footer(file: Location) -> pq.FileMetaData:
         with parquet(file) as source:
-            return source.metadata.num_rows
+            return source.metadata
 
     with ThreadPoolExecutor(8) as pool:  # on a store, most of the time is spent waiting
-        return sum(pool.map(rows_in, parquet_files(table)))
+        return list(pool.map(footer, parquet_files(table)))
+
+
+def count_rows(table: Location) -> int:
+    return sum(footer.num_rows for footer in footers(table))
 
 
 def write_arrays(file: Location, arrays: Mapping[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """The one way to write output: build it beside its place, then swap it in whole."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -39,8 +39,10 @@ class Output:
         kind: OutputKind,
         overwrite: bool = False,
         inputs: Iterable[str] = (),
+        check: Callable[[], None] = lambda: None,  # raises if the job may no longer write
     ) -> None:
         self.location, self.kind, self.overwrite = Location.to_write(path), kind, overwrite
+        self._check = check
         for name in inputs:
             if holds(self.location, name):
                 raise refusal(f"{self.location}: the output would replace the input {name}")
@@ -54,6 +56,7 @@ class Output:
             if not self.kind.is_file:
                 staging.make_folder()
             yield staging
+            self._check()
 
     def _check_place(self) -> None:
         if not self.location.is_local:

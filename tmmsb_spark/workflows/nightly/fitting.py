@@ -17,9 +17,8 @@ from tmmsb_spark.logs.reading import open_log
 from tmmsb_spark.recipients.training.renewal import is_current
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel
-from tmmsb_spark.storage.swap import sibling
-from tmmsb_spark.workflows.fit import FitPlan, fit_log
-from tmmsb_spark.workflows.model_building import train_and_save
+from tmmsb_spark.workflows.fit import FitPlan
+from tmmsb_spark.workflows.model_building import fit_and_save
 from tmmsb_spark.workflows.nightly.folding import Addition
 from tmmsb_spark.workflows.nightly.intake import StoredMail
 from tmmsb_spark.workflows.nightly.request import ONE_DAY, Request
@@ -71,7 +70,7 @@ class Fitter:
         info: dict[str, Any] = {"nightly": self._entry(first, last, refitted=str(last))}
         if plan.earlier and "selection" in plan.earlier.info:
             info["selection"] = plan.earlier.info["selection"]
-        checkpoint = sibling(target, "checkpoint")
+        output, plan = self.store.output(target, MODEL), replace(plan, unmasked=self.unmasked)
         with open_log(self.mail.spark, folders, self._reading, for_fit=True) as source:
             info["input"] = source.counts()
             read, stored = info["input"]["rows_read"], self.mail.size(first, last)["messages"]
@@ -81,11 +80,7 @@ class Fitter:
                     "be read. Delete compact/ and any damaged day in mail/, and run it again."
                 )
             with pack(source.named or source.messages, self.request.partitions) as log:
-                fit = fit_log(log, replace(plan, unmasked=self.unmasked), checkpoint)
-                with self.store.staged(target, MODEL) as folder:
-                    model = train_and_save(folder, log, fit, **info)
-        checkpoint.delete()
-        return model
+                return fit_and_save(log, plan, output, **info)
 
     def _reason_to_refit(self, day: date, earlier: StoredModel | None) -> str | None:
         if earlier is None or self.store.current() is None:
@@ -124,7 +119,7 @@ class Fitter:
         earlier, night = addition.earlier, addition.earlier.info["nightly"]
         home = Home.continued(addition.people, earlier.home, self.unmasked, earlier)
         entry = self._entry(_since(night), day, night["refitted"])
-        with self.store.staged(self.store.models[day], MODEL) as folder:
+        with self.store.output(self.store.models[day], MODEL).staged() as folder:
             logger.info("Writing the model")
             return addition.write(folder, home.internal, nightly=entry)
 

@@ -24,7 +24,7 @@ from tmmsb_spark.engine.encoding import NamedBatch
 from tmmsb_spark.engine.publishing import check_rows
 from tmmsb_spark.engine.tables import arrow_schema, read_table, write_empty, write_partitioned
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.formats import count_rows, parquet, parquet_files, read_parquet
+from tmmsb_spark.storage.formats import footers, parquet_files, read_parquet
 from tmmsb_spark.workflows.nightly.request import ONE_DAY
 from tmmsb_spark.workflows.nightly.store import MAIL, Store
 
@@ -176,9 +176,9 @@ class StoredMail:
 
     def _publish(self, day: date, part: Location, count: int) -> None:
         check_rows(part, count)
-        marker, target = self._marker(part, count), self.store.mail[day]
+        marker, target = self._marker(part), self.store.mail[day]
         if day in self._markers:
-            with self.store.staged(target, MAIL) as folder:
+            with self.store.output(target, MAIL).staged() as folder:
                 _move_mail(part, folder, marker)
         else:
             self._put(part, target, marker)
@@ -198,14 +198,20 @@ class StoredMail:
             target.make_folder()
             _move_mail(part, target, marker)
 
-    def _marker(self, folder: Location, count: int) -> dict[str, Any]:
-        marker: dict[str, Any] = {"messages_kept": count, "recipients": _count_recipients(folder)}
+    def _marker(self, folder: Location) -> dict[str, Any]:
+        """From the footers: a list column stores one value for each of its elements."""
+        groups = [file.row_group(i) for file in footers(folder) for i in range(file.num_row_groups)]
+        column = SCHEMA.names.index("recipients")
+        marker = {
+            "messages_kept": sum(group.num_rows for group in groups),
+            "recipients": sum(group.column(column).num_values for group in groups),
+        }
         return marker if self.key_id is None else marker | {"pseudonym_key_id": self.key_id}
 
     def _mended(self, day: date) -> dict[str, Any]:
         """A cut marker is written again. It comes after the files, which may outlast the logs."""
         folder = self.store.mail[day]
-        marker = self._marker(folder, count_rows(folder))
+        marker = self._marker(folder)
         (folder / MAIL.marker).write_json(marker)
         return marker
 
@@ -259,14 +265,3 @@ def _unmatched(rows: DataFrame, others: DataFrame, allow_growth: bool = False) -
 
 def _count_by_day(rows: DataFrame) -> dict[date, int]:
     return {date.fromisoformat(day): count for day, count in rows.groupBy("date").count().collect()}
-
-
-def _count_recipients(folder: Location) -> int:
-    """From the footers: a list column stores one value for each of its elements."""
-    total = 0
-    for file in parquet_files(folder):
-        with parquet(file) as source:
-            footer, column = source.metadata, SCHEMA.names.index("recipients")
-            groups = map(footer.row_group, range(footer.num_row_groups))
-            total += sum(group.column(column).num_values for group in groups)
-    return total

@@ -37,7 +37,7 @@ def score_day(
     Late mail is scored among the rest of its day, and only its own rows are added.
     """
     target, size = mail.store.scores[day], mail.size(day, day)
-    with mail.store.staged(target, SCORES) as folder:
+    with mail.store.output(target, SCORES).staged() as folder:
         if model is not None:
             logger.info(f"Scoring the mail of {day}")
             if parquet_files(target):

@@ -123,12 +123,9 @@ class Store:
         assert self._lock is not None
         self._lock.check()
 
-    @contextmanager
-    def staged(self, target: Location, kind: OutputKind) -> Iterator[Location]:
-        """An empty folder that replaces ``target``, if this run still has its turn by then."""
-        with Output(target, kind, overwrite=True).staged() as folder:
-            yield folder
-            self.check_lock()
+    def output(self, target: Location, kind: OutputKind) -> Output:
+        """It replaces ``target`` only if this run still has its turn by then."""
+        return Output(target, kind, overwrite=True, check=self.check_lock)
 
     def discard(self, series: Series, day: date) -> None:
         self.check_lock()
