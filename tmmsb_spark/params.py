@@ -10,8 +10,7 @@ from pyspark.sql import functions as F
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.logs.clean.cleaning import clean_addresses, column
-from tmmsb_spark.logs.clean.time_column import with_settled_timestamp
+from tmmsb_spark.logs.clean.cleaning import clean_addresses, column, with_settled_timestamp
 
 # Each param that is an option of the fit, with that option's name.
 OPTIONS = {

@@ -58,7 +58,7 @@ def test_threads_equal_a_loop_however_the_log_is_ordered_and_cut(seed):
 
     parts = np.split(rng.permutation(150), np.sort(rng.integers(0, 151, seed % 5)))
     pieces = [Threads.of(block.take(part), times[part], gap) for part in parts]
-    found = Threads.join(pieces, gap).turned().collapsed()
+    found = Threads.join(pieces).merged(gap).turned().collapsed()
     assert counted(found, found.weights) == messages
     assert counted(found, found.threads) == threads
 

@@ -35,8 +35,7 @@ def as_lists(block):
 
 
 @seeds
-def test_blocks_split_and_join_like_lists(seed, monkeypatch):
-    monkeypatch.setattr("tmmsb_spark.inference.block._FEW_ENTRIES", 1000 * (seed % 2))
+def test_blocks_split_and_join_like_lists(seed):
     rng = np.random.default_rng(seed)
     messages = random_messages(rng)
     block, rows = Block.from_lists(messages), rng.integers(len(messages), size=20)

@@ -10,20 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.columns import Columns
 
 BATCH_ADDRESSES = 2_000_000
 _BATCHES_A_LOOKUP = 8
 
 
 @dataclass(frozen=True)
-class Batch:
+class Batch(Columns):
     """Messages with the seconds since 1970 at which each was sent (NaN where unknown)."""
 
     block: Block
     times: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Batch":
-        return Batch(self.block.take(rows), self.times[rows])
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from tmmsb_spark.engine.reduction import people_ranges, sum_by_person
 from tmmsb_spark.engine.sharing import Shared, parallelism, shared
 from tmmsb_spark.engine.turning import ToBatches, has_replies, turned
 from tmmsb_spark.errors import InputError
+from tmmsb_spark.inference import home
 from tmmsb_spark.inference.block import Block, joined, narrowed
 from tmmsb_spark.inference.pairs import added_up
 from tmmsb_spark.inference.state import Activity
@@ -88,6 +89,16 @@ class PackedLog:
         """
         to_batches, census = self.to_batches, replace(self.census, people=people)
         return replace(self, to_batches=lambda own: map(change, to_batches(own)), census=census)
+
+    def among(self, rows: np.ndarray) -> "PackedLog":
+        """The mail among these people, who are numbered in this order."""
+        ids = self.resources.enter_context(shared(self.spark, home.ids_of(rows, self.people)))
+
+        def renumbered(batch: Batch) -> Batch:
+            block, kept = home.among(batch.block, ids.value)
+            return Batch(block, batch.times[kept])
+
+        return self.mapped(renumbered, self.census.people.take(rows))
 
     @cached_property
     def turned(self) -> "PackedLog":

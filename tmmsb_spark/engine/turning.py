@@ -26,7 +26,7 @@ def has_replies(stored: Parts, to_batches: ToBatches, span: float, messages: int
 
     def judge(pieces: Iterator[Threads]) -> Iterator[bool]:
         if held := list(pieces):
-            yield Threads.join(held, gap).exceed_chance(span)
+            yield Threads.join(held).merged(gap).exceed_chance(span)
 
     return any(stored.shuffle(sample, 1).map(judge).collect())
 
@@ -44,6 +44,6 @@ def turned(
                 yield number // each, (number, threads.take(rows))
 
     def join(own: Iterator[tuple[int, Threads]]) -> Iterator[Block]:
-        return (Threads.join(held, gap).turned() for held in by_number(own))
+        return (Threads.join(held).merged(gap).turned() for held in by_number(own))
 
     return stored.shuffle(pieces, partitions).map(join)

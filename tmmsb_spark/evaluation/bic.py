@@ -7,7 +7,7 @@ every message and every other person, and the log odds of p_ij for every deliver
 import numpy as np
 
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.parameters import Parameters, pair_chances
 from tmmsb_spark.inference.state import Activity
 
 EXACT_PAIRS = 200_000_000  # senders × people; the rest of a larger sum comes from a series
@@ -24,10 +24,9 @@ def bic(parameters: Parameters, activity: Activity, log_odds: float) -> tuple[fl
 
 def delivery_log_odds(block: Block, parameters: Parameters) -> float:
     receive, total = _receive(parameters), 0.0
-    for _, chunk in block.chunks(_CHUNK_ENTRIES // parameters.k // 4):
+    for _, chunk in block.chunks(_CHUNK_ENTRIES // parameters.k):
         rows = chunk.rows
-        senders = parameters.membership[chunk.senders[rows]]
-        p = np.einsum("ij,ij->i", senders, receive[chunk.recipients])
+        p = pair_chances(parameters.membership, receive, chunk.senders[rows], chunk.recipients)
         total += (np.log(p) - np.log1p(-p)) @ chunk.weights[rows]
     return float(total)
 

@@ -10,11 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from tmmsb_spark.inference.block import Block, as_uniform, scramble
-from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.parameters import Parameters, pair_chances
 
 FOLDS = 10
 BATCHES = 256  # of senders, whose sums give the standard errors
-_CHUNK_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -44,13 +43,8 @@ class HiddenPairs:
         senders, recipients = pairs.row[is_hidden], pairs.col[is_hidden]
         receive = parameters.receive_probability()
         receive /= receive.sum(axis=0)  # a role's size says nothing about whom it writes to
-        logs, step = np.empty(len(senders)), _CHUNK_ENTRIES // parameters.k
-        for first in range(0, len(senders), step):
-            chunk = slice(first, first + step)
-            membership = parameters.membership[senders[chunk]]
-            chance = np.einsum("ij,ij->i", membership, receive[recipients[chunk]])
-            total = np.einsum("ij,ij->i", membership, 1 - receive[senders[chunk]])
-            logs[chunk] = np.log(chance / total)
+        chances = pair_chances(parameters.membership, receive, senders, recipients)
+        logs = np.log(chances / pair_chances(parameters.membership, 1 - receive, senders, senders))
         weights, batches = pairs.data[is_hidden].astype(float) ** power, senders % BATCHES
         return np.stack([np.bincount(batches, v, BATCHES) for v in (weights, weights * logs)])
 

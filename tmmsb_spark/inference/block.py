@@ -7,9 +7,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-_MOST_PEOPLE = 2**31 - 1
-_FEW_ENTRIES = 50_000
-
 
 @dataclass(frozen=True)
 class Block:
@@ -91,11 +88,7 @@ class Block:
 
     def take(self, rows: np.ndarray) -> "Block":
         sizes = self.sizes_of(rows)
-        if sizes.sum() < _FEW_ENTRIES:
-            recipients = self.recipients.take(positions(self.starts[rows], sizes))
-        else:  # SciPy copies whole rows, which is several times faster but slow to set up
-            arrays = np.empty(len(self.recipients), np.bool_), self.recipients, self.starts
-            recipients = sparse.csr_array(arrays, shape=(len(self), _MOST_PEOPLE))[rows].indices
+        recipients = self.recipients.take(positions(self.starts[rows], sizes))
         taken = Block.from_sizes(self.senders[rows], sizes, recipients, self.weights[rows])
         return taken if self.openings is None else replace(taken, openings=self.openings[rows])
 
@@ -223,7 +216,7 @@ def positions(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def compact_ids(ids: np.ndarray, people: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct ids in order, and each id's position among them.
 
-    Where nearly everyone occurs, renumbering would cost more than it saves, so all are kept.
+    Where nearly everyone occurs all are kept, which saves a quarter of a pass on such a log.
     """
     occurs = np.zeros(people, bool)
     for some in np.split(ids, [4 * people]):  # the first few ids often show nearly everyone

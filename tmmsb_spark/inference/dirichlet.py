@@ -12,18 +12,9 @@ def row_sums(matrix: np.ndarray) -> np.ndarray:
     return matrix @ np.ones((matrix.shape[1], 1), matrix.dtype)
 
 
-def row_maxima(matrix: np.ndarray) -> np.ndarray:
-    """As a column. NumPy reduces short rows slowly, so blocks of rows are turned on their side."""
-    maxima = np.empty((len(matrix), 1), matrix.dtype)
-    for first in range(0, len(matrix), 2048):
-        rows = slice(first, first + 2048)
-        maxima[rows, 0] = np.ascontiguousarray(matrix[rows].T).max(axis=0)
-    return maxima
-
-
 def expected_log(counts: np.ndarray) -> np.ndarray:
     """E log π under Dirichlet(counts), where ``counts`` is the paper's γ."""
-    return _digamma(counts) - digamma(row_sums(counts))
+    return digamma(counts) - digamma(row_sums(counts))
 
 
 def left_out_mean(counts: np.ndarray, prior: np.ndarray, own_draw: float) -> np.ndarray:
@@ -35,24 +26,11 @@ def left_out_mean(counts: np.ndarray, prior: np.ndarray, own_draw: float) -> np.
 
     def others(draws: np.ndarray) -> np.ndarray:
         # Below the floor the result is under 1e-14, and would soon be a denormal.
-        return own_draw * np.exp(_digamma(np.maximum(draws / own_draw, 0.03)))
+        return own_draw * np.exp(digamma(np.maximum(draws / own_draw, 0.03)))
 
     draws = counts - prior
     total = row_sums(draws)
     return (prior + others(draws)) / (row_sums(counts) - total + others(total))
-
-
-def _digamma(values: np.ndarray) -> np.ndarray:
-    """In single precision, a short series is good to 1e-5 and several times faster than SciPy.
-
-    Three steps of ψ(x) = ψ(x + 1) − 1/x, then exp ψ(z + ½) ≈ z + 1/(24 z) − 37/(5760 z³).
-    """
-    if values.dtype != np.float32:
-        return digamma(values)
-    steps = 1 / values + 1 / (values + 1) + 1 / (values + 2)
-    z = values + 2.5
-    inverse = 1 / z
-    return np.log(z + inverse * (1 / 24 - 37 / 5760 * inverse * inverse)) - steps
 
 
 def divergence(counts: np.ndarray, prior: np.ndarray, logs: np.ndarray) -> float:
@@ -84,10 +62,11 @@ def alpha_with(mean_purity: float, k: int) -> float:
 
 def best_membership(counts: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """The rows π that maximise Σ counts·log π − costs·π: counts / (λ + costs), summing to 1."""
-    costs = costs + row_maxima(-costs)
+    costs = costs - costs.min(axis=1, keepdims=True)
     # Both are lower bounds on λ, and from below Newton's method on 1 / Σπ cannot overshoot.
     total = row_sums(counts)
-    multiplier = np.maximum(row_maxima(counts - costs), total - row_sums(counts * costs) / total)
+    highest = (counts - costs).max(axis=1, keepdims=True)
+    multiplier = np.maximum(highest, total - row_sums(counts * costs) / total)
     tolerance = 1e-10 if counts.dtype == np.float64 else 1e-4
     for _ in range(50):
         inverse = 1 / (multiplier + costs)

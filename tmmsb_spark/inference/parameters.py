@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.dirichlet import TINY, row_sums
+from tmmsb_spark.inference.dirichlet import CACHE_ENTRIES, TINY, row_sums
 from tmmsb_spark.inference.roles import RoleTables, roles_of
 from tmmsb_spark.inference.state import State
 from tmmsb_spark.inference.variants import VARIANTS
@@ -99,6 +99,17 @@ class Predictor:
         """For each row: its role, and log P(exactly these recipients, given the sender)."""
         roles = roles_of(self.tables, block)
         return roles.posterior, roles.log_normalisers
+
+
+def pair_chances(
+    membership: np.ndarray, receive: np.ndarray, senders: np.ndarray, recipients: np.ndarray
+) -> np.ndarray:
+    """Σ_k π_ik · receive_jk for each sender i and recipient j, a chunk at a time."""
+    chances, step = np.empty(len(senders)), CACHE_ENTRIES // receive.shape[1]
+    for first in range(0, len(senders), step):
+        rows = slice(first, first + step)
+        chances[rows] = np.einsum("ij,ij->i", membership[senders[rows]], receive[recipients[rows]])
+    return chances
 
 
 def delivery_chance(membership: np.ndarray, empty: np.ndarray) -> np.ndarray:

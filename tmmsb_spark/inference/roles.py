@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.dirichlet import CACHE_ENTRIES, row_maxima, row_sums
+from tmmsb_spark.inference.dirichlet import CACHE_ENTRIES, row_sums
 from tmmsb_spark.inference.streaks import Streaks
 
 _LOWEST_SCORE = -60.0  # anything lower would become a denormal, which is very slow
@@ -65,8 +65,8 @@ def _by_streak(streaks: Streaks, table: np.ndarray, per_recipient: np.ndarray | 
 
 
 def _without_maxima(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    maxima = row_maxima(table)
-    return table - maxima, maxima[:, 0]
+    maxima = table.max(axis=1)
+    return table - maxima[:, None], maxima
 
 
 def roles_of(tables: RoleTables, block: Block) -> Roles:

@@ -5,12 +5,12 @@ both ways. A thread is a run of messages in one circle (the sender and the recip
 with no long gap between them.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.columns import Columns
 
 LONGEST_GAP = 2 * 86_400  # seconds
 # A log is taken to have replies if it has this share fewer threads than chance would give it.
@@ -24,7 +24,7 @@ def gap_for(span: float) -> float:
 
 
 @dataclass(frozen=True)
-class Threads:
+class Threads(Columns):
     """A row is a thread's opening, weighted by the thread's length.
 
     The threads of parts of a log join into those of the whole, however the log was cut. So each
@@ -39,17 +39,7 @@ class Threads:
     @classmethod
     def of(cls, messages: Block, times: np.ndarray, gap: float) -> "Threads":
         """A message without a time is a thread of its own."""
-        return cls(messages, messages.circle_hashes(), times, times)._merged(gap)
-
-    @classmethod
-    def join(cls, parts: Iterable["Threads"], gap: float) -> "Threads":
-        blocks, *columns = zip(*(vars(part).values() for part in parts), strict=True)
-        joined = cls(Block.join(blocks), *map(np.concatenate, columns))
-        return joined._merged(gap) if len(blocks) > 1 else joined
-
-    def take(self, rows: np.ndarray) -> "Threads":
-        columns = self.circles, self.first_times, self.last_times
-        return Threads(self.block.take(rows), *(column[rows] for column in columns))
+        return cls(messages, messages.circle_hashes(), times, times).merged(gap)
 
     def turned(self) -> Block:
         is_timed = ~np.isnan(self.first_times)
@@ -66,8 +56,8 @@ class Threads:
         by_chance = 1 + (messages - 1) * (1 - gap_for(span) / span) ** messages
         return bool(len(circles) < (1 - ALLOWANCE) * by_chance.sum())
 
-    def _merged(self, gap: float) -> "Threads":
-        """Of messages at the same instant, that of the lowest sender counts as the earliest."""
+    def merged(self, gap: float) -> "Threads":
+        """Rows that continue each other become one. At one instant, the lowest sender is first."""
         if not len(self.block):
             return self
         order = np.lexsort((self.block.senders, self.first_times, self.circles))

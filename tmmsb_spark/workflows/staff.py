@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from tmmsb_spark.domains import at_home, domains_above, is_provider
 from tmmsb_spark.engine.backends import backend_for
-from tmmsb_spark.engine.encoding import Batch, person_ids
+from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.reduction import sum_by_person
 from tmmsb_spark.engine.sharing import shared
@@ -189,16 +189,7 @@ class StaffMail:
 
     @cached_property
     def log(self) -> PackedLog:
-        whole = self.whole
-        if self.is_whole:
-            return whole
-        ids = whole.resources.enter_context(shared(whole.spark, ids_of(self.rows, whole.people)))
-
-        def among_staff(batch: Batch) -> Batch:
-            block, kept = among(batch.block, ids.value)
-            return Batch(block, batch.times[kept])
-
-        return whole.mapped(among_staff, whole.census.people.take(self.rows))
+        return self.whole if self.is_whole else self.whole.among(self.rows)
 
     def with_others(self, fitted: Parameters, options: FitOptions) -> Parameters:
         """For all of ``whole``, from the parameters of ``log``, which stay as they are."""
