@@ -11,22 +11,21 @@ from statistics import median
 from benchmarks.processes import run_job
 from benchmarks.workloads import kernel_lists, workload_r
 
+_JAVA = "spark.driver.extraJavaOptions"
 # Each is taken back by giving Spark's own default.
 DEFAULTS = {
-    "memory": {
-        "spark.sql.inMemoryColumnarStorage.compressed": "true",
-        "spark.shuffle.compress": "true",
-        "spark.broadcast.compress": "true",
+    "plain-cache": {"spark.sql.inMemoryColumnarStorage.compressed": "true"},
+    "plain-shuffle": {"spark.shuffle.compress": "true"},
+    "plain-broadcast": {"spark.broadcast.compress": "true"},
+    "malloc": {
         "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": "131072",
         "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": "131072",
     },
-    "compiler": {"spark.driver.extraJavaOptions": "-XX:+UseParallelGC"},
+    "compiler": {_JAVA: "-XX:+UseParallelGC"},
+    "collector": {_JAVA: "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"},
     "daemon": {"spark.python.daemon.module": "pyspark.daemon"},
-    "rest": {
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
-        "spark.sql.execution.arrow.maxBytesPerBatch": "64m",
-        "spark.sql.shuffle.partitions": "200",
-    },
+    "arrow-batch": {"spark.sql.execution.arrow.maxBytesPerBatch": "64m"},
+    "shuffle-partitions": {"spark.sql.shuffle.partitions": "200"},
 }
 
 

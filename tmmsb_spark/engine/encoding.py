@@ -38,12 +38,8 @@ class NamedBatch:
         has_recipient = pc.greater(pc.list_value_length(rows["recipients"]), 0).fill_null(False)
         is_usable = pc.and_(pc.is_valid(rows["sender"]), has_recipient)
         usable = rows if pc.all(is_usable).as_py() else rows.filter(is_usable)
-        coded = _addresses(usable["sender"], usable["recipients"]).dictionary_encode()
-        coded = coded.combine_chunks()
-        block = _block(coded.indices.to_numpy(), usable["recipients"])
-        return cls(
-            Batch(block, usable["time"].to_numpy()), coded.dictionary, len(rows) - len(usable)
-        )
+        block, names = coded(usable["sender"], usable["recipients"])
+        return cls(Batch(block, usable["time"].to_numpy()), names, len(rows) - len(usable))
 
     def renumbered(self, ids: np.ndarray) -> Batch:
         """``ids`` has the new id of each of ``names``."""
@@ -116,6 +112,12 @@ def among(batches: Iterable[NamedBatch], people: pa.Array) -> Iterator[Batch]:
 def encode(senders: pa.ChunkedArray, recipients: pa.ChunkedArray, people: pa.Array) -> Block:
     """Every row as a Block, with unknown people as in ``person_ids``."""
     return _block(person_ids(_addresses(senders, recipients), people), recipients)
+
+
+def coded(senders: pa.ChunkedArray, recipients: pa.ChunkedArray) -> tuple[Block, pa.Array]:
+    """Every row as a Block, and the names that its ids point into."""
+    addresses = _addresses(senders, recipients).dictionary_encode().combine_chunks()
+    return _block(addresses.indices.to_numpy(), recipients), addresses.dictionary
 
 
 def count_unknown(senders: pa.ChunkedArray, block: Block, people: pa.Array) -> np.ndarray:
