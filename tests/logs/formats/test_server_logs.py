@@ -10,7 +10,7 @@ from tmmsb_spark.logs.detect.inventory import take_inventory
 from tmmsb_spark.logs.files import sources
 from tmmsb_spark.logs.formats import SERVERS
 from tmmsb_spark.logs.formats.common import rotation, syslog
-from tmmsb_spark.logs.formats.common.base import QueueEvent, Rotation
+from tmmsb_spark.logs.formats.common.base import QueueEvent, Sniffed
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.read.pipeline import Pipeline
 
@@ -32,7 +32,7 @@ def test_postfix_delivery_lines(moment, is_iso, tag, queue_id, address, original
     text = f"{queue_id}: to=<{address}>, " + f"orig_to=<{original}>, " * bool(original)
     text += f"relay=x[1.2.3.4]:25, delay=1, dsn=2.0.0, status=sent ({reply} queued as AB12C)"
     line = f"{stamp} mx1 {tag}: {wrap.format(text)}\n"
-    (record,) = syslog.rows(iter([(1, line)]), Rotation(0, date(2023, 7, 1)), SERVERS)
+    (record,) = syslog.rows(iter([(1, line)]), Sniffed(None, None, start=date(2023, 7, 1)), SERVERS)
     time = stamp if is_iso else iso
     event = QueueEvent("mx1", queue_id, to=address, original=original, handed_to="AB12C", delay="1")
     assert record.cells == [time, "0", *event]
@@ -42,7 +42,7 @@ def test_postfix_delivery_lines(moment, is_iso, tag, queue_id, address, original
 @given(st.text(max_size=40), st.sampled_from(["", "Jan  1 00:00:00 h postfix/x[1]: ABC123: "]))
 def test_postfix_accounts_for_any_line(text, start):
     line = f"{start}x{text}"
-    (record,) = syslog.rows(iter([(1, line)]), Rotation(0, date(2024, 1, 1)), SERVERS)
+    (record,) = syslog.rows(iter([(1, line)]), Sniffed(None, None, start=date(2024, 1, 1)), SERVERS)
     assert record.status.startswith(("other_line", "bad_line"))
 
 
@@ -50,10 +50,15 @@ def test_rotated_files_get_their_order_and_years():
     changed = datetime(2025, 1, 20).timestamp()
     starts = {"mail.log": "--01-04T00:00:00", "mail.log.10": "--12-21T00:00:00"}
     starts["mail.log.9"] = starts["mail.log.10"]
-    files = [(sources.Source(n, n, n, 1, changed, None), time) for n, time in starts.items()]
-    found = {name: (r.rank, r.start.year) for name, r in rotation.rotations(files, None).items()}
+    files = [
+        Sniffed(sources.Source(n, n, n, 1, changed, None), None, first_time=time)
+        for n, time in starts.items()
+    ]
+    rotation.put_in_order(files, None)
+    found = {file.source.name: (file.rank, file.start.year) for file in files}
     assert found == {"mail.log.10": (0, 2024), "mail.log.9": (1, 2024), "mail.log": (2, 2025)}
-    assert rotation.rotations(files, 2019)["mail.log"].start == date(2020, 1, 4)
+    rotation.put_in_order(files, 2019)
+    assert files[0].start == date(2020, 1, 4)
 
 
 STAY = [

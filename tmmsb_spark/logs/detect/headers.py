@@ -87,6 +87,8 @@ class Table:
         positions = {slot: paths.index(path) for slot, path in file.layout.columns.items()}
         file.layout = file.layout.delimited(positions, self.names, self.separator, self.is_sheet)
         file.known = self.known
+        if file.layout.format == "table":
+            file.name = "xlsx" if self.is_sheet else "tsv" if self.separator == "\t" else "csv"
         if any(
             line.count('"') % 2 for line in self.head.text.split("\n") if line not in self.known
         ):

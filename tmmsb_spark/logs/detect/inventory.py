@@ -78,7 +78,7 @@ def take_inventory(
                 cause = f"{file.source.name} {doubt(file)}. Name it to have it read."
                 found.skipped[file.source.name] = NotALog(cause)
             sniffed = list(filterfalse(doubt, sniffed))
-    _put_in_order([file for file in sniffed if file.first_time], options.year)
+    rotation.put_in_order([file for file in sniffed if file.first_time], options.year)
     found.groups += grouped(sniffed)
     if not found.groups:
         causes = sorted(found.skipped.values(), key=lambda why: not isinstance(why, UnknownColumns))
@@ -103,20 +103,6 @@ def _doubt_of_pairs(file: Sniffed) -> str | None:
     if is_guessed and "time" not in layout.columns and not file.source.named:
         return "has two columns of people and no time"
     return None
-
-
-def _put_in_order(server_logs: Sequence[Sniffed], year: int | None) -> None:
-    rotations = rotation.rotations([(file.source, file.first_time) for file in server_logs], year)
-    yearless = []
-    for file in server_logs:
-        file.rotation = rotations[file.source.uri]
-        if file.first_time.startswith(rotation.NO_YEAR):
-            yearless.append(file.rotation.start)
-    if yearless and year is None:
-        server_logs[0].notes.append(
-            f"Syslog times have no year; the files' dates put the start in {min(yearless).year} "
-            "(see --year)."
-        )
 
 
 def _sniff_all(

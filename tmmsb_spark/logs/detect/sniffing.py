@@ -89,15 +89,15 @@ def _by_content(head: Head, options: ReadOptions) -> Sniffed | None:
     wanted = options.format
     if file := _own_layout(head, options, is_last_resort=False):
         return file
-    server_log = syslog.sniff(head, formats.SERVERS)
+    server_log, is_sure, is_possible = syslog.sniff(head, formats.SERVERS)
     is_server_asked = any(wanted in server.flags for server in formats.SERVERS)
-    if is_server_asked or (wanted == "auto" and server_log.is_sure):
-        return server_log.file
+    if is_server_asked or (wanted == "auto" and is_sure):
+        return server_log
     try:
         return _as_table(head, options)
     except NotALog:
-        if wanted == "auto" and server_log.is_possible:
-            return server_log.file
+        if wanted == "auto" and is_possible:
+            return server_log
         raise
 
 

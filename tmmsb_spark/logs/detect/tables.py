@@ -70,6 +70,7 @@ def recognise(
     layout = Layout(container, format.name, tuple(slots), tuple(slots.values()), is_utc=is_utc)
     file = Sniffed(source, layout)
     if format is table.FORMAT:
+        file.name = container
         file.notes += table.remarks(columns, slots, named)
     return examined(file, {slot: by_path[path].cells for slot, path in slots.items()})
 

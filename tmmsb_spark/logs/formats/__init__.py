@@ -26,7 +26,6 @@ _MODULES = (
     "sendmail",
     "opensmtpd",
     "exim",
-    "pipermail",
     "mbox",
     "eml",
     "edges",

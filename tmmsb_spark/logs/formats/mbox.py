@@ -1,7 +1,12 @@
-"""mbox: many messages in one file, each after a line that starts with "From "."""
+"""mbox: many messages in one file, each after a line that starts with "From ".
 
+A mailing list's archive without To, as Mailman 2's Pipermail writes it, is read as a forum.
+"""
+
+import io
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import TextIO
 
 from tmmsb_spark.logs.files.streams import Line, lines
@@ -20,14 +25,11 @@ _SEPARATOR = (
 SEPARATOR = re.compile(_SEPARATOR)
 BOUNDARY = re.compile(rf"\n(?={_SEPARATOR})".encode())
 
+_SAMPLE = 50
 _DELIVERED = re.compile(r" (?:[A-Z][a-z]{2} {1,2}\d\d?|\d\d? [A-Z][a-z]{2} \d{4}) {1,2}\d\d?:.*")
 
 
-def is_mbox(head: Head) -> bool:
-    return bool(SEPARATOR.match(head.text.lstrip()))
-
-
-def messages(text: TextIO, path: str) -> Iterator[tuple[Headers | None, LogRow]]:
+def _messages(text: TextIO, path: str) -> Iterator[tuple[Headers | None, LogRow]]:
     remaining, previous, is_draft = lines(text), "", drafts.is_draft_mbox(path)
 
     def own_lines() -> Iterator[Line]:  # headers may run straight into the next separator
@@ -48,20 +50,42 @@ def messages(text: TextIO, path: str) -> Iterator[tuple[Headers | None, LogRow]]
 
 
 def _sniff(head: Head, options: ReadOptions) -> Sniffed | None:
-    if options.format != "mbox" and not is_mbox(head):
+    is_mbox = SEPARATOR.match(head.text.lstrip())
+    if options.format == "pipermail" or (is_mbox and _is_forum(head)):
+        layout = Layout("text", FORMAT.name, (*stored_mail.SLOTS, "parent"))
+        return Sniffed(head.source, layout, name="pipermail")
+    if options.format != "mbox" and not is_mbox:
         return None
     if not SEPARATOR.search(head.text):
         raise NotALog(f"{head.source.name} has no mbox 'From ' line. Leave out --format.")
     return Sniffed(head.source, Layout("text", FORMAT.name, stored_mail.SLOTS))
 
 
+def _is_forum(head: Head) -> bool:
+    sample = islice(_messages(io.StringIO(head.text), head.source.path), _SAMPLE)
+    found = [headers for headers, row in sample if headers and not row.status]
+    # Takeout's chats have no To either, and nor has a message cut off by the end of the head.
+    posts = [
+        headers
+        for headers in found
+        if not headers.has_recipients
+        and "x-gmail-labels" not in headers
+        and headers.keys() >= {"from", "message-id"}
+    ]
+    return len(posts) > len(found) / 2
+
+
 def _read(file: Sniffed, text: TextIO) -> Iterator[LogRow]:
-    return (row for _, row in messages(text, file.source.path))
+    for headers, row in _messages(text, file.source.path):
+        if "parent" in file.layout.slots and headers and row.cells:
+            parent = None if headers.has_recipients else headers.message_id("in-reply-to")
+            row = row._replace(cells=[*row.cells, parent or None])
+        yield row
 
 
 FORMAT = FileFormat(
     name="mbox",
-    flags=("mbox",),
+    flags=("pipermail", "mbox"),
     sniff=_sniff,
     read=_read,
     boundary=BOUNDARY,

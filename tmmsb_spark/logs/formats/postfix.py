@@ -3,9 +3,8 @@
 import re
 
 from tmmsb_spark.logs.formats.common.base import MailServer, QueueEvent, ServerLine
-from tmmsb_spark.logs.formats.common.syslog import BEFORE_QUEUE_ID, BROKEN
+from tmmsb_spark.logs.formats.common.syslog import BROKEN, QUEUE_ID
 
-_QUEUED = re.compile(rf"{BEFORE_QUEUE_ID}([0-9A-Za-z]{{5,}}+): ")
 _ADDRESS = r'(?:"(?:[^"\\]|\\.)*+")?[^>]*+'
 _EVENT = re.compile(
     r"(?P<start>client=|uid=\d+ from=)"
@@ -20,7 +19,7 @@ _HANDED_TO = re.compile(r"status=sent \(.{0,2000}(?:queued|forwarded) as ([0-9A-
 
 
 def _read_line(line: ServerLine) -> QueueEvent | str | None:
-    queued = _QUEUED.match(line.text) if "/" in line.tag or "postfix" in line.tag else None
+    queued = QUEUE_ID.match(line.text) if "/" in line.tag or "postfix" in line.tag else None
     if not queued:
         return None
     event = _EVENT.match(line.text, queued.end())

@@ -24,8 +24,8 @@ def text_rows(file: Sniffed, text: TextIO, options: ReadOptions) -> Iterator[Log
         return format.read(file, text)
     if layout.dialect:
         return delimited.records(streams.lines(text), layout.dialect, layout.positions, file.known)
-    if file.rotation:
-        return syslog.rows(streams.lines(text), file.rotation, formats.SERVERS)
+    if layout.container == "syslog":
+        return syslog.rows(streams.lines(text), file, formats.SERVERS)
     items = objects(layout.container, layout.envelope, text, file.source.name)
     return object_rows(items, file, options)
 

@@ -3,10 +3,9 @@
 import re
 
 from tmmsb_spark.logs.formats.common.base import MailServer, QueueEvent, ServerLine
-from tmmsb_spark.logs.formats.common.syslog import BEFORE_QUEUE_ID, BROKEN
+from tmmsb_spark.logs.formats.common.syslog import BROKEN, QUEUE_ID
 
 _TAG = re.compile(r"sendmail|^sm-")
-_QUEUED = re.compile(rf"{BEFORE_QUEUE_ID}([0-9A-Za-z]{{5,}}+): ")
 _FROM = re.compile(r"from=(.*?), (?:size|class|nrcpts)=")
 _MESSAGE_ID = re.compile(r", msgid=(<[^>]*+>|[^,]*+)")
 _TO = re.compile(r"to=(.*?)(?: \[more\])?, (?:ctladdr|x?delay|mailer|pri|relay|dsn|stat)=")
@@ -19,7 +18,7 @@ _TO_THIS_HOST = re.compile(r"mailer=relay,.{0,200}relay=(?:\[127\.0\.0\.1\]|loca
 
 
 def _read_line(line: ServerLine) -> QueueEvent | str | None:
-    queued = _QUEUED.match(line.text) if _TAG.search(line.tag) else None
+    queued = QUEUE_ID.match(line.text) if _TAG.search(line.tag) else None
     if not queued:
         return None
     entry, text = QueueEvent(line.host, queued[1]), line.text[queued.end() :]

@@ -151,7 +151,8 @@ def events_of(
 
 def _without_noise(table: pa.Table, layout: Layout) -> pa.Table:
     """In delimited text: headers that come again, and lists that were lost."""
-    if not (layout.dialect and (names := layout.header_names)):
+    names = {slot: layout.columns.get(slot, ("",))[0].lower() for slot in ("sender", "to")}
+    if not (layout.dialect and all(names.values())):
         return table
     is_lost = pc.match_substring_regex(table["to"], column_names.LOST_LIST).fill_null(False)
     if pc.any(is_lost).as_py():

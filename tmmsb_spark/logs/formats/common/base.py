@@ -75,31 +75,6 @@ class Layout:
     def columns(self) -> dict[str, Path]:
         return {slot: path for slot, path in zip(self.slots, self.paths, strict=False) if path}
 
-    @property
-    def header_names(self) -> dict[str, str]:
-        """Two names in lower case, by which a header that comes again is known."""
-        names = {slot: self.columns.get(slot, ("",))[0].lower() for slot in ("sender", "to")}
-        return names if all(names.values()) else {}
-
-    @property
-    def name(self) -> str:
-        """The format, or for a plain table the way that it is stored."""
-        if self.format != "table":
-            return self.format
-        if self.dialect is None:
-            return self.container
-        if self.dialect.is_ragged:
-            return "xlsx"
-        return "tsv" if self.dialect.separator == "\t" else "csv"
-
-
-@dataclass(frozen=True)
-class Rotation:
-    """Where a server's log stands among the rotated ones, and the date on which it starts."""
-
-    rank: int
-    start: date
-
 
 @dataclass
 class Sniffed:
@@ -110,13 +85,13 @@ class Sniffed:
     seen: Seen = NOTHING
     is_splittable: bool = False
     growth: float = 1  # about how much larger it is when unpacked
-    known: frozenset[str] = (
-        frozenset()
-    )  # titles and the header; in JSON, the keys that were passed over
+    name: str = ""  # of its format, where that is more exact than the layout's
+    # The titles and the header; in JSON, the keys that were passed over.
+    known: frozenset[str] = frozenset()
     beside_names: frozenset[str] = frozenset()  # senders written as "Ana (ana@x)"
-    server: str = ""  # of a server's log: the program that wrote most of its head
-    first_time: str = ""
-    rotation: Rotation | None = None
+    first_time: str = ""  # of a server's log, perhaps without a year
+    start: date = date.min  # the day of that time
+    rank: int = 0  # where the log stands among the rotated ones
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -126,7 +101,7 @@ class Sniffed:
 
     @property
     def format_name(self) -> str:
-        return self.server or self.layout.name
+        return self.name or self.layout.format
 
 
 class Where(NamedTuple):
@@ -221,6 +196,8 @@ class FileFormat(Format):
 class ServerLine(NamedTuple):
     """A line of a server's log, without its wrapper."""
 
+    time: str | None  # in ISO 8601, perhaps without a year
+    path: str | None  # of the file that grep took the line from
     host: str
     tag: str  # the program; empty if the line names none
     text: str  # after the tag

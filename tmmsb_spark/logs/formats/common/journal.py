@@ -4,7 +4,6 @@ import email
 import re
 from collections.abc import Iterator
 from email.message import Message
-from typing import NamedTuple
 
 from tmmsb_spark.logs.files.streams import Line
 from tmmsb_spark.logs.formats.common.mail_headers import Headers, read_headers
@@ -18,15 +17,6 @@ _ATTACHMENT = re.compile(r"content-type: *+message/rfc822", re.IGNORECASE)
 _MULTIPART = re.compile(r"^content-type: *+multipart/", re.IGNORECASE | re.M)
 
 
-class Report(NamedTuple):
-    message_id: str
-    author: str  # the From header
-    sender: str  # of the envelope
-    recipients: list[str]
-    lists: list[str]  # where the mail was first addressed
-    original: Headers  # empty if none is attached
-
-
 def is_report(headers: Headers) -> bool:
     return (
         "x-ms-journal-report" in headers
@@ -35,29 +25,28 @@ def is_report(headers: Headers) -> bool:
     )
 
 
-def read_report(headers: Headers, body: Iterator[Line]) -> Report | None:
-    """None if the text names no recipient."""
+def read_report(headers: Headers, body: Iterator[Line]) -> tuple[Headers, dict[str, str]]:
+    """The attached message's headers, and the report's cells: none if it names no recipient."""
     start, original = _up_to_the_original(body)
     fields = Headers()
     for name, value in _FIELD.findall(_text(headers, start)):
         fields.setdefault(name.lower(), []).append(value.strip())
     listed = [text for name in ("to", "cc", "bcc", "recipient") for text in fields.get(name, [])]
-    if not listed:
-        return None
     entries = [_FIRST_ADDRESSED.split(text) for text in listed]
     recipients = [entry[0] for entry in entries]
     # Mail may be forwarded and also kept, and then the mailbox is a recipient too.
     delivered = {address.lower() for address in recipients}
     lists = [name for entry in entries for name in entry[1:] if name.lower() not in delivered]
     author = original.first("from") if "@" in original.first("from") else ""
-    return Report(
-        fields.message_id() or original.message_id(),
-        fields.first("on-behalf-of") or author,
-        fields.first("sender"),
-        recipients,
-        lists,
-        original,
-    )
+    cells = {
+        "id": fields.message_id() or original.message_id(),
+        "sender": fields.first("on-behalf-of") or author,
+        "other_sender": fields.first("sender"),
+        "return_path": fields.first("sender"),
+        "to": ";".join(recipients),
+        "lists": ";".join(lists),
+    }
+    return original, cells if listed else {}
 
 
 def _up_to_the_original(body: Iterator[Line]) -> tuple[str, Headers]:

@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime, timedelta
 from itertools import pairwise
 
 from tmmsb_spark.logs.files.sources import Source
-from tmmsb_spark.logs.formats.common.base import Rotation
+from tmmsb_spark.logs.formats.common.base import Sniffed
 
 # A time without a year is written "--MM-DDThh:mm:ss", as ISO 8601 has it.
 NO_YEAR = "--"
@@ -40,17 +40,17 @@ def age(name: str) -> int:
     return int(number[1]) + 1 if number else 0
 
 
-def rotations(files: Sequence[tuple[Source, str]], year: int | None) -> dict[str, Rotation]:
-    """Put files, each given with its first time, in order, and give a year to those without.
+def put_in_order(files: Sequence[Sniffed], year: int | None) -> None:
+    """Give each file its ``rank`` and its ``start``, with a year where its first time has none.
 
     The newest file of each series starts as late as its modification time allows, and each older
     one as late as its own time and the file after it allow. ``year`` moves them all, so that the
     first starts in it.
     """
     series = defaultdict(list)
-    for source, time in files:
-        if time.startswith(NO_YEAR):
-            series[_ROTATED.sub("", source.name)].append((source, _day(time)))
+    for file in files:
+        if file.first_time.startswith(NO_YEAR):
+            series[_ROTATED.sub("", file.source.name)].append((file.source, _day(file.first_time)))
     chains = list(map(_newest_first, series.values()))
     years: dict[str, int] = {}
     for chain in chains:
@@ -62,15 +62,20 @@ def rotations(files: Sequence[tuple[Source, str]], year: int | None) -> dict[str
             years[source.uri] = _latest(day, min(limit, _limit(source)))
             limit = (years[source.uri], day.month, day.day)
     shift = year - min(years.values()) if years and year else 0
+    if years and year is None:
+        files[0].notes.append(
+            f"Syslog times have no year; the files' dates put the start in {min(years.values())} "
+            "(see --year)."
+        )
 
-    def start(source: Source, time: str) -> str:
-        return f"{years[source.uri] + shift}{time[1:]}" if source.uri in years else time
+    def start(file: Sniffed) -> str:
+        uri, time = file.source.uri, file.first_time
+        return f"{years[uri] + shift}{time[1:]}" if uri in years else time
 
-    ordered = sorted(files, key=lambda file: (start(*file), -age(file[0].name), file[0].name))
-    return {
-        file[0].uri: Rotation(rank, date.fromisoformat(start(*file)[:10].replace("02-29", "02-28")))
-        for rank, file in enumerate(ordered)
-    }
+    ordered = sorted(files, key=lambda f: (start(f), -age(f.source.name), f.source.name))
+    for rank, file in enumerate(ordered):
+        file.rank = rank
+        file.start = date.fromisoformat(start(file)[:10].replace("02-29", "02-28"))
 
 
 def _newest_first(series: list[tuple[Source, date]]) -> list[tuple[Source, date]]:

@@ -3,7 +3,6 @@
 import hashlib
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from tmmsb_spark.identities import BOUNCE_SENDER
 from tmmsb_spark.logs.clean.addresses import clean_address, split_addresses
@@ -21,23 +20,10 @@ _PLACEHOLDER = re.compile(rf"(?i)([^<>]*[^<> \"]\"?) *<{BOUNCE_SENDER}>")
 _MAIL_SYSTEM = re.compile(r"(?i)\b(?:mail|mailer|delivery|postmaster|system|daemon)\b")
 _HIDDEN_COPIES = "x-libpst-forensic-bcc"
 _DAEMON = re.compile(rf'(?:^|[<\s"]){BOUNCE_SENDER}(?:@| at |>|$| \()')
-
-
-class Cells(NamedTuple):
-    id: str
-    time: str | None
-    sender: str
-    other_sender: str
-    to: str
-    to_cc: str = ""
-    to_bcc: str = ""
-    lists: str | None = None
-    verdict: str | None = None
-    rewritten: str | None = None
-    return_path: str | None = None
-
-
-SLOTS = Cells._fields
+SLOTS = (
+    *("id", "time", "sender", "other_sender", "return_path", "to", "to_cc", "to_bcc"),
+    *("lists", "verdict", "rewritten"),
+)
 
 
 def message_row(
@@ -52,29 +38,28 @@ def message_row(
     if not headers:
         return LogRow(number, status=_HEADER_TOO_LONG if headers is None else _NOT_MAIL)
     time = to_iso(headers.first("date"))[0] or to_iso(delivered)[0]
+    is_draft = False
     if journal.is_report(headers):
-        report = journal.read_report(headers, body)
-        if report is None:
+        headers, cells = journal.read_report(headers, body)
+        if not cells:
             return LogRow(number, status=_EMPTY_REPORT)
-        return LogRow(number, _reported(report, time))
-    headers = _without_placeholder(headers)
-    author = _author_behind_list(headers)
-    cells = Cells(
-        headers.message_id(),
-        time,
-        author or headers.people("from"),
-        headers.people("sender") or headers.first("return-path"),
-        headers.people("to"),
-        headers.people("cc"),
-        headers.people("bcc"),
-        verdict=_verdict(headers),
-        return_path=headers.first("return-path"),
-        rewritten="list_from" if author else None,
-    )
-    if is_known_by_content:
-        cells = cells._replace(id=_digest(headers, time, body))
-    is_draft = is_filed_as_draft or drafts.is_marked_draft(headers)
-    return LogRow(number, cells, "draft" if is_draft else None)
+        time = to_iso(headers.first("date"))[0] or time
+    else:
+        headers = _without_placeholder(headers)
+        is_draft = is_filed_as_draft or drafts.is_marked_draft(headers)
+        cells = {
+            "id": _digest(headers, time, body) if is_known_by_content else headers.message_id(),
+            "sender": headers.people("from"),
+            "other_sender": headers.people("sender") or headers.first("return-path"),
+            "return_path": headers.first("return-path"),
+            "to": headers.people("to"),
+            "to_cc": headers.people("cc"),
+            "to_bcc": headers.people("bcc"),
+        }
+    if author := _author_behind_list(headers):
+        cells |= {"sender": author, "rewritten": "list_from"}
+    found = {**cells, "time": time, "verdict": _verdict(headers)}
+    return LogRow(number, [found.get(slot) for slot in SLOTS], "draft" if is_draft else None)
 
 
 def _without_placeholder(headers: Headers) -> Headers:
@@ -88,21 +73,6 @@ def _without_placeholder(headers: Headers) -> Headers:
         for name in headers.keys() & {"to", "cc", "bcc"}:
             headers[name] = [*headers[name], ""]  # it ends in a semicolon, so commas part no names
     return headers
-
-
-def _reported(report: journal.Report, time: str | None) -> Cells:
-    author = _author_behind_list(report.original)
-    return Cells(
-        report.message_id,
-        to_iso(report.original.first("date"))[0] or time,
-        author or report.author,
-        report.sender,
-        ";".join(report.recipients),
-        lists=";".join(report.lists),
-        verdict=_verdict(report.original),
-        return_path=report.sender,
-        rewritten="list_from" if author else None,
-    )
 
 
 def _verdict(headers: Headers) -> str | None:
@@ -155,9 +125,8 @@ def _is_list(sender: str, headers: Headers, has_original: bool) -> bool:
 
 def _digest(headers: Headers, time: str | None, body: Iterator[Line]) -> str:
     people = [headers.people(name) for name in ("from", "sender", "to", "cc", "bcc")]
-    digest = hashlib.blake2b(
-        repr([time, people, headers.first("subject")]).encode(), digest_size=16
-    )
+    described = repr([time, people, headers.first("subject")])
+    digest = hashlib.blake2b(described.encode(), digest_size=16)
     for _, line in body:
         digest.update((line or "").strip().encode())
     return digest.hexdigest()

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 from tmmsb_spark.logs.clean.written_times import to_iso
 from tmmsb_spark.logs.files.streams import Line
@@ -16,7 +15,6 @@ from tmmsb_spark.logs.formats.common.base import (
     Layout,
     MailServer,
     QueueEvent,
-    Rotation,
     ServerLine,
     Sniffed,
     Where,
@@ -28,8 +26,10 @@ SERVER_LOG = Format(
     name="syslog", follows=Where("follows", "true"), return_path="sender", null_path="^$"
 )
 BROKEN = bad("not a whole syslog line")
-# What may stand between a tag and the queue id: rsyslog's summary, and Solaris's message id.
-BEFORE_QUEUE_ID = r"(?:message repeated \d+ times: \[ ?)?(?:\[ID [^\]]*+\] )?"
+# Postfix's or Sendmail's queue id. rsyslog's summary and Solaris's message id may come before it.
+QUEUE_ID = re.compile(
+    r"(?:message repeated \d+ times: \[ ?)?(?:\[ID [^\]]*+\] )?([0-9A-Za-z]{5,}+): "
+)
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _CLOCK = r"\d\d:\d\d:\d\d(?:[.,]\d++)?"
@@ -60,30 +60,17 @@ _ABOUT_MAIL = re.compile(r"postfix/|\b(?:to|from)=<")
 _OUT_OF_ORDER_DAYS, _HALF_A_YEAR = 7, 183
 
 
-class _Stamped(NamedTuple):
-    time: str | None  # in ISO 8601, perhaps without a year
-    path: str | None  # of the file that grep took the line from
-    line: ServerLine
-
-
-class Candidate(NamedTuple):
-    """A file taken as a server's log, and how well its head bears that out."""
-
-    file: Sniffed
-    is_sure: bool  # most lines are syslog's
-    is_possible: bool  # some are a mail server's
-
-
-def sniff(head: Head, servers: Sequence[MailServer]) -> Candidate:
+def sniff(head: Head, servers: Sequence[MailServer]) -> tuple[Sniffed, bool, bool]:
+    """The file as a server's log; whether most lines are syslog's; whether any are a server's."""
     lines = [line for line in head.text.split("\n") if line.strip()]
     stamped = [found for found in map(_unwrapped, lines) if found]
     events = Counter(
         server.name
         for server in servers
         for found in stamped
-        if isinstance(server.read_line(found.line), QueueEvent)
+        if isinstance(server.read_line(found), QueueEvent)
     )
-    tagged = sum(bool(found.line.tag) for found in stamped)
+    tagged = sum(bool(found.tag) for found in stamped)
     is_sure = (len(stamped) if events else tagged) >= len(lines) / 2
     from_services = sum(bool(re.match(r"[\w.-]++ ++\| ", line)) for line in lines)
     is_possible = bool(events) or (bool(stamped) and from_services == len(lines))
@@ -91,19 +78,19 @@ def sniff(head: Head, servers: Sequence[MailServer]) -> Candidate:
     file = Sniffed(
         head.source,
         Layout("syslog", SERVER_LOG.name, SLOTS),
-        server=events.most_common(1)[0][0] if events else "",
+        name=events.most_common(1)[0][0] if events else "",
         first_time=rotation.first_time(times, not any(found.path for found in stamped)),
     )
-    return Candidate(file, is_sure, is_possible)
+    return file, is_sure, is_possible
 
 
-def rows(lines: Iterator[Line], place: Rotation, servers: Sequence[MailServer]) -> Iterator[LogRow]:
+def rows(lines: Iterator[Line], file: Sniffed, servers: Sequence[MailServer]) -> Iterator[LogRow]:
     others, first_other = 0, 0
     for number, line in lines:
         if line is None:
             yield LogRow(number, status=TOO_LONG)
         elif line.strip() and not line.startswith("-- "):  # journalctl's own remarks
-            if row := _row(number, line, place, servers):
+            if row := _row(number, line, file, servers):
                 yield row
             else:
                 others, first_other = others + 1, first_other or number
@@ -111,22 +98,22 @@ def rows(lines: Iterator[Line], place: Rotation, servers: Sequence[MailServer]) 
         yield LogRow(first_other, status="other_line", rows=others)
 
 
-def _row(number: int, text: str, place: Rotation, servers: Sequence[MailServer]) -> LogRow | None:
-    stamped = _unwrapped(text)
-    if stamped is None:  # other programs write as they please
+def _row(number: int, text: str, file: Sniffed, servers: Sequence[MailServer]) -> LogRow | None:
+    line = _unwrapped(text)
+    if line is None:  # other programs write as they please
         return LogRow(number, status=BROKEN) if _ABOUT_MAIL.search(text) else None
-    time, path, line = stamped
+    time, path = line.time, line.path
     event = next(filter(None, (server.read_line(line) for server in servers)), None)
     if not isinstance(event, QueueEvent):
         return LogRow(number, status=event) if event else None
     if time and time.startswith(rotation.NO_YEAR):
         # grep lists files by name, and so not in the order of time.
-        time = rotation.dated(time, place.start, _HALF_A_YEAR if path else _OUT_OF_ORDER_DAYS)
-    rank = 1000 * place.rank - (rotation.age(path) if path else 0)
+        time = rotation.dated(time, file.start, _HALF_A_YEAR if path else _OUT_OF_ORDER_DAYS)
+    rank = 1000 * file.rank - (rotation.age(path) if path else 0)
     return LogRow(number, [time, str(rank), *event])
 
 
-def _unwrapped(text: str) -> _Stamped | None:
+def _unwrapped(text: str) -> ServerLine | None:
     if text.startswith("{"):
         text = _from_json(text)
     if "\x1b" in text:
@@ -136,10 +123,9 @@ def _unwrapped(text: str) -> _Stamped | None:
         return None
     rest = text[start.end() :].rstrip("\r\n")
     sender = (_RFC_5424 if start["version"] else _RFC_3164).match(rest)
-    line = ServerLine("", "", rest, rest)
-    if sender:
-        line = ServerLine(sender["host"] or "", sender["tag"] or "", rest[sender.end() :], rest)
-    return _Stamped(_time(start), start["path"], line)
+    host, tag = (sender["host"] or "", sender["tag"] or "") if sender else ("", "")
+    after_tag = rest[sender.end() :] if sender else rest
+    return ServerLine(_time(start), start["path"], host, tag, after_tag, rest)
 
 
 def _time(start: re.Match[str]) -> str | None:
