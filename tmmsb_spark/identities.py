@@ -5,7 +5,6 @@ import unicodedata
 from decimal import Decimal
 from html import unescape
 from html.entities import html5
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,52 +17,47 @@ NUMERIC_ID = r"-?\d+(?:\.0*)?|\d(?:\.\d+)?e\+\d\d"  # a whole number, perhaps sa
 _HTML_ESCAPE = re.compile(r"&(?:amp;)*+(#\d{1,7};|#[xX][0-9a-fA-F]{1,6};|\w{2,30};)?")
 _INVISIBLE = re.compile("[\xad\u061c\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
 
-
-class Rewriting(NamedTuple):
-    kind: str  # a key of logs.records.REWRITINGS
-    pattern: str
-    replacement: str
-
-
 # IMCEAEX wraps an X.500 name as an address: "_" stands for "/", and "+XX" for a character in hex.
-ENCODED_NAME = r"^imceaex-([^@=]*+=[^@]*+)@[^@]*+$"
-ENCODED_PIECE = r"(\+[0-9a-f]{2}|[^+]++|\+)"
+_ENCODED_NAME = r"^imceaex-([^@=]*+=[^@]*+)@[^@]*+$"
 
+# Each rewriting has a key of logs.records.REWRITINGS, a pattern and its replacement.
 _SRS_START = r"srs0[=+-]|srs1[=+-][^=@]*+=[^=@]++=[=+-]|[^=@]*+(?<=\+srs)="
 _SRS_AND_BATV = [
     # START HASH=DAY=DOMAIN=USER@FORWARDER
-    Rewriting("srs", rf"^(?:{_SRS_START})[^=@]*+=[^=@]*+=([^=@]++)=([^@]++)@[^@]++$", r"\2@\1"),
+    ("srs", rf"^(?:{_SRS_START})[^=@]*+=[^=@]*+=([^=@]++)=([^@]++)@[^@]++$", r"\2@\1"),
     # An early draft of BATV put the tag after the user.
-    Rewriting("batv", r"^prvs=([^=@0-9][^=@]*+)=[0-9]{4}[0-9a-f]{6}@", r"\1@"),
-    Rewriting("batv", r"^(?:(?:ms)?prvs1?=[^=@]++=|btv1==[^=@]++==)([^@]++@)", r"\1"),
-    Rewriting("batv", r"^([^@]+)\+prvs=[^=@]++@", r"\1@"),
+    ("batv", r"^prvs=([^=@0-9][^=@]*+)=[0-9]{4}[0-9a-f]{6}@", r"\1@"),
+    ("batv", r"^(?:(?:ms)?prvs1?=[^=@]++=|btv1==[^=@]++==)([^@]++@)", r"\1"),
+    ("batv", r"^([^@]+)\+prvs=[^=@]++@", r"\1@"),
 ]
 _VERP_RECIPIENT = r"[^@]*=[a-z0-9-]++(?:\.[a-z0-9-]++)++@"
-_VERP = [
-    Rewriting("verp", rf"^([^+=@]++)\+{_VERP_RECIPIENT}", r"\1@"),
-    Rewriting("verp", rf"^(?>((?:[^=@]*?-)?(?:bounces?|return))-){_VERP_RECIPIENT}", r"\1@"),
+# In the order in which they apply. SRS and BATV come twice, as each may wrap the other.
+_TAGS = [
+    *_SRS_AND_BATV,
+    *_SRS_AND_BATV,
+    ("verp", rf"^([^+=@]++)\+{_VERP_RECIPIENT}", r"\1@"),
+    ("verp", rf"^(?>((?:[^=@]*?-)?(?:bounces?|return))-){_VERP_RECIPIENT}", r"\1@"),
 ]
-_PLUS_TAG = Rewriting("plus_tag", r"^([^+@]++)\+[^@]*+@", r"\1@")
+_PLUS_TAG = ("plus_tag", r"^([^+@]++)\+[^@]*+@", r"\1@")
 
 
-def rewritings(join_plus_tags: bool) -> list[Rewriting]:
-    """In the order in which they apply. SRS and BATV come twice, as each may wrap the other."""
-    return [*_SRS_AND_BATV, *_SRS_AND_BATV, *_VERP, *([_PLUS_TAG] if join_plus_tags else [])]
-
-
-def true_id(address: str, join_plus_tags: bool = False) -> str:
-    """The person behind a lower-case address.
+def true_id(address: str, join_plus_tags: bool = False) -> tuple[str, str | None]:
+    """The person behind a lower-case address, and the kind of its outermost tag or encoding.
 
     >>> true_id("srs0=k3tq=nf=example.org=gus@example.com")
-    'gus@example.org'
+    ('gus@example.org', 'srs')
     """
     if MARK not in address and not join_plus_tags:
-        return address
-    if encoded := re.match(ENCODED_NAME, address):
-        return "".join(map(_decoded, re.findall(ENCODED_PIECE, encoded[1]))).lower()
-    for _, pattern, replacement in rewritings(join_plus_tags):
-        address = re.sub(pattern, replacement, address)
-    return address
+        return address, None
+    if encoded := re.match(_ENCODED_NAME, address):
+        name = encoded[1].replace("_", "/")
+        return re.sub(r"\+([0-9a-f]{2})", lambda code: chr(int(code[1], 16)), name).lower(), "x500"
+    outermost = None
+    for kind, pattern, replacement in [*_TAGS, _PLUS_TAG] if join_plus_tags else _TAGS:
+        address, count = re.subn(pattern, replacement, address)
+        if count and outermost is None:
+            outermost = kind
+    return address, outermost
 
 
 def canonical(text: str) -> str:
@@ -78,16 +72,6 @@ def whole(name: str) -> str:
     if name.isdigit() or not re.fullmatch(NUMERIC_ID, name, re.ASCII):
         return name
     return re.sub(r"\.0*$", "", f"{Decimal(name):f}" if "e" in name else name)
-
-
-def rewriting_of(address: str, join_plus_tags: bool = False) -> str | None:
-    """The kind of the outermost tag or encoding that ``true_id`` undoes, if there is one."""
-    if MARK not in address and not join_plus_tags:
-        return None
-    if re.match(ENCODED_NAME, address):
-        return "x500"
-    rules = rewritings(join_plus_tags)
-    return next((rule.kind for rule in rules if re.match(rule.pattern, address)), None)
 
 
 def respelled(people: pa.Array, activity: np.ndarray) -> pa.Array:
@@ -105,17 +89,12 @@ def respelled(people: pa.Array, activity: np.ndarray) -> pa.Array:
     taken = set(names)
     for row in tagged[np.argsort(-activity[tagged], kind="stable")]:
         # "&lt;ana@x&gt;" was cut at its semicolons.
-        person = true_id(canonical(names[row].removesuffix("&gt")).strip())
+        person, _ = true_id(canonical(names[row].removesuffix("&gt")).strip())
         person = whole(person) if are_numbers else person
         if person and person not in taken:
             names[row] = person
             taken.add(person)
     return pa.array(names, people.type)
-
-
-def _decoded(piece: str) -> str:
-    is_hex = len(piece) == 3 and piece[0] == "+"
-    return chr(int(piece[1:], 16)) if is_hex else piece.replace("_", "/")
 
 
 def _unescaped(escape: re.Match[str]) -> str:

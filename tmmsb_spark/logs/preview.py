@@ -11,7 +11,7 @@ from tmmsb_spark.logs.account.tally import Tally
 from tmmsb_spark.logs.detect.inventory import take_inventory
 from tmmsb_spark.logs.log import message_rows, trimmed
 from tmmsb_spark.logs.options import ReadOptions
-from tmmsb_spark.logs.read.cluster import cells_of
+from tmmsb_spark.logs.read.cluster import cell_columns
 from tmmsb_spark.logs.read.pipeline import Pipeline
 
 MOST = 1000  # rows that are read of each layout
@@ -40,7 +40,8 @@ def read_preview(spark: SparkSession | None, names: Sequence[str], options: Read
     pipeline = Pipeline(found, options.without_filters(), most=MOST)
     for number, group in enumerate(found.groups):
         if group.table is not None:
-            first = Parts.of(cells_of(group.table, group.layout).limit(MOST), iter).collect()
+            cells = group.table.select(*cell_columns(group.layout)).limit(MOST)
+            first = Parts.of(cells, iter).collect()
             empty = pa.table(dict.fromkeys(group.layout.slots, pa.nulls(0)))
             pipeline.cells[number] = pa.Table.from_batches(first) if first else empty
     return Preview.of(pipeline)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tmmsb_spark.identities import respelled, rewriting_of, true_id
+from tmmsb_spark.identities import respelled, true_id
 from tmmsb_spark.logs.clean.addresses import clean_address
 
 SPELLINGS = {
@@ -37,18 +37,19 @@ UNTOUCHED = [
 
 @pytest.mark.parametrize("address", SPELLINGS)
 def test_each_spelling_is_undone_and_named(address):
-    assert (true_id(address), rewriting_of(address)) == SPELLINGS[address]
+    assert true_id(address) == SPELLINGS[address]
     assert clean_address(f'"Someone" <{address.upper()}>') == SPELLINGS[address][0]
 
 
 @pytest.mark.parametrize("address", UNTOUCHED)
 def test_other_addresses_stay(address):
-    assert (true_id(address), rewriting_of(address)) == (address, None)
+    assert true_id(address) == (address, None)
 
 
 def test_plus_tags_are_joined_only_on_request():
-    assert true_id("prvs=1=ana+a+b@example.com", join_plus_tags=True) == "ana@example.com"
-    assert true_id("+15551234@sms.example.com", join_plus_tags=True) == "+15551234@sms.example.com"
+    assert true_id("prvs=1=ana+a+b@example.com", join_plus_tags=True) == ("ana@example.com", "batv")
+    number = "+15551234@sms.example.com"
+    assert true_id(number, join_plus_tags=True) == (number, None)
 
 
 @settings(derandomize=True, deadline=None)
@@ -64,7 +65,7 @@ def test_any_two_wrappings_come_off(user, wrappings):
     for wrapping in wrappings:
         inner, _, domain = address.partition("@")
         address = wrapping.format(u=inner, d=domain)
-    assert true_id(address) == f"{user}@example.org"
+    assert true_id(address)[0] == f"{user}@example.org"
 
 
 def test_an_old_models_busiest_spelling_takes_the_true_id():

@@ -146,5 +146,5 @@ def test_a_spark_table_by_name(spark, opened):
     ).createOrReplaceTempView("mail")
     log = opened("table:mail")
     assert log.timed == [("a@x>b@x", "2024-01-02 09:30:00")]
-    assert read_preview(spark, ["table:mail"], ReadOptions()).messages[0].sender == "a@x"
+    assert read_preview(spark, ["table:mail"], ReadOptions()).messages[0]["sender"] == "a@x"
     spark.catalog.dropTempView("mail")

@@ -28,10 +28,6 @@ class Robot(NamedTuple):
     person: str
     why: str
 
-    @property
-    def flag(self) -> str:
-        return f"--exclude {shlex.quote(re.sub('[,*]', '?', self.person))}"
-
 
 @dataclass
 class MessageCounts:
@@ -68,7 +64,8 @@ class Doubts:
         ]
 
     def _flag(self, robot: Robot) -> str:
-        return robot.flag if self.names_flags else "--exclude ADDRESS"
+        pattern = shlex.quote(re.sub("[,*]", "?", robot.person))
+        return f"--exclude {pattern if self.names_flags else 'ADDRESS'}"
 
 
 def examine(messages: DataFrame, count: int) -> Doubts:

@@ -101,33 +101,25 @@ _USUAL_ENTRIES = re.compile(
     r' *+(?:(?:"[^"\\]*+" *+|[^,;<>"@():\r\n]*+)<)?+'
     rf"([{PLAIN.replace('@', '')}]*+@[{PLAIN}]*+)>? *+(?:[,;]|\Z)|(?s:.+)"
 ).findall
-
-
-_QUOTED_TWICE = re.compile(
-    r'"((?=[^@]*+@)[^"]*+|(?!.*", ?").*>)"'
-)  # a whole list, as Thunderbird has it
+# A whole list within quotes, as Thunderbird writes it.
+_QUOTED_TWICE = re.compile(r'"((?=[^@]*+@)[^"]*+|(?!.*", ?").*>)"')
 _LONGEST_DECODED = 100_000
 
 
 def clean_address(text: str) -> str | None:
     """The person that ``text`` names: lower case, without a display name or a server's tag."""
-    return next((whole(true_id(person)) for person in written_persons(text)), None)
+    return next((whole(true_id(person)[0]) for person in written_persons(text)), None)
 
 
 def split_addresses(text: str) -> list[str]:
     """The people in a written list, in order and without repeats."""
-    return list(dict.fromkeys(whole(true_id(person)) for person in written_people(text)))
+    return list(dict.fromkeys(whole(true_id(person)[0]) for person in written_people(text)))
 
 
 def written_persons(text: str) -> list[str]:
     """The addresses, then the other ids, in a text that should name one person. Tags stay on."""
-    people = _people(text, commas_part_ids=False)
+    people = written_people(text, commas_part_ids=False)
     return people if len(people) < 2 else sorted(people, key=lambda person: "@" not in person)
-
-
-def written_people(text: str) -> list[str]:
-    """Every address or id in a written list, with any tags still on them."""
-    return _people(text, commas_part_ids=True)
 
 
 def is_surname_first(senders: pa.Array) -> pa.Array:
@@ -135,7 +127,8 @@ def is_surname_first(senders: pa.Array) -> pa.Array:
     return pc.and_not(pc.match_substring(senders, ","), pc.match_substring(senders, "@"))
 
 
-def _people(text: str, commas_part_ids: bool) -> list[str]:
+def written_people(text: str, commas_part_ids: bool = True) -> list[str]:
+    """Every address or id in a written list, with any tags still on them."""
     if "&" in text or not text.isascii():
         text = canonical(text)
     lowered = text.lower()

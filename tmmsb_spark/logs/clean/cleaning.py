@@ -67,10 +67,8 @@ def _cleaned(cells: pd.DataFrame) -> pd.DataFrame:
     senders = people.first(who)
     # Each row stands alone here, so its own sender tells how its recipients are written.
     written = texts_at(pa.concat_arrays(people.met), senders)
-    has_address, has_comma = (
-        flags(pc.match_substring(written, "@")),
-        flags(is_surname_first(written)),
-    )
+    has_address = flags(pc.match_substring(written, "@"))
+    has_comma = flags(is_surname_first(written))
     kinds = {
         Seen.AT_SIGNS: has_address,
         Seen.SURNAME_FIRST: has_comma,

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tmmsb_spark import identities
-from tmmsb_spark.logs.clean import addresses
+from tmmsb_spark.logs.clean import addresses, values
 from tmmsb_spark.logs.clean.arrays import (
     Pairs,
     coded,
@@ -20,7 +20,6 @@ from tmmsb_spark.logs.clean.arrays import (
     listed,
     nulled,
 )
-from tmmsb_spark.logs.clean.values import as_text, is_list, is_text
 from tmmsb_spark.logs.records import NOTHING, REWRITINGS, WORDS_FOR_NOTHING, Seen
 
 _PLAIN_BYTES = bytes(code for code in range(128) if re.match(f"[{addresses.PLAIN}]", chr(code)))
@@ -52,22 +51,21 @@ class People:
         kinds, content = np.full(len(names), -1), content_of(names)[1]
         if identities.MARK.encode() in content or join_plus_tags:
             is_marked = pc.match_substring_regex(names, f"[{identities.MARK}+]")
-            marked = listed(names.filter(is_marked))
-            found = [identities.rewriting_of(name, join_plus_tags) for name in marked]
-            kinds[flags(is_marked)] = [list(REWRITINGS).index(k) if k else -1 for k in found]
-            undone = [identities.true_id(name, join_plus_tags) for name in marked]
+            found = [identities.true_id(n, join_plus_tags) for n in listed(names.filter(is_marked))]
+            kinds[flags(is_marked)] = [list(REWRITINGS).index(k) if k else -1 for _, k in found]
+            undone = [person for person, _ in found]
             names = pc.replace_with_mask(names, is_marked, pa.array(undone, pa.string()))
         if Seen.NUMBERS in self.seen and re.search(rb"\d(\.|e\+)", content):
             names = each_distinct(names, identities.whole, pa.string())
         return names, kinds
 
     def _read(self, cells: pa.Array, parse: Callable[[str], list[str]], is_list: bool) -> Pairs:
-        if _holds_ids(cells.type):
+        if values.is_list(cells.type) and not pa.types.is_nested(cells.type.value_type):
             sizes = pc.list_value_length(cells).fill_null(0).to_numpy()
             items, people = self._read(cells.flatten(), addresses.written_persons, False)
             return Pairs(np.repeat(np.arange(len(cells)), sizes)[items], people)
-        if not (pa.types.is_dictionary(cells.type) and is_text(cells.type.value_type)):
-            cells = as_text(cells)
+        if not (pa.types.is_dictionary(cells.type) and values.is_text(cells.type.value_type)):
+            cells = values.as_text(cells)
             if is_list and _is_plain(cells, b";"):
                 return self._read(pc.split_pattern(cells, ";"), parse, is_list)
         codes, distinct = coded(cells)
@@ -84,21 +82,14 @@ class People:
 
     def _numbered(self, found: Pairs, names: pa.Array) -> Pairs:
         """Without the empty names and, where they can be no ids, the words for nothing."""
-        words = (
-            ["", *WORDS_FOR_NOTHING]
-            if self.seen & (Seen.AT_SIGNS | Seen.NUMBERS | Seen.FULL_NAMES)
-            else [""]
-        )
+        are_no_ids = self.seen & (Seen.AT_SIGNS | Seen.NUMBERS | Seen.FULL_NAMES)
+        words = ["", *WORDS_FOR_NOTHING] if are_no_ids else [""]
         is_nobody = flags(pc.is_in(names, pa.array(words)))
         is_someone = ~np.append(is_nobody, True)[found.values]
         rows, people = found if is_someone.all() else found.at(is_someone)
         earlier = sum(map(len, self.met))
         self.met.append(nulled(names, is_nobody))
         return Pairs(rows, people + earlier)
-
-
-def _holds_ids(kind: pa.DataType) -> bool:
-    return is_list(kind) and not pa.types.is_nested(kind.value_type)
 
 
 def _is_plain(texts: pa.Array, also: bytes = b"") -> bool:

@@ -17,7 +17,7 @@ from tmmsb_spark.logs.files import sources
 from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.formats import table
 from tmmsb_spark.logs.formats.common import rotation
-from tmmsb_spark.logs.formats.common.base import FileFormat, Sniffed
+from tmmsb_spark.logs.formats.common.base import Sniffed
 from tmmsb_spark.logs.options import ReadOptions, check_choice
 from tmmsb_spark.logs.records import NotALog
 
@@ -109,10 +109,11 @@ def _sniff_all(
     files: Sequence[Source], options: ReadOptions, most: int | None
 ) -> Iterator[Outcome]:
     def attempt(source: Source) -> list[Outcome]:
+        def skipped(why: str) -> list[Outcome]:
+            return [(source, NotALog(f"{source.name} is {why}"))]
+
         if source.is_unfinished:
-            return [
-                (source, NotALog(f"{source.name} is an unfinished delivery, in a Maildir's tmp."))
-            ]
+            return skipped("an unfinished delivery, in a Maildir's tmp.")
         try:
             file = sniffing.sniff(source, options, most)
         except NotALog as error:
@@ -120,12 +121,11 @@ def _sniff_all(
                 raise
             return [(source, error)]
         if not file:
-            return [(source, NotALog(f"{source.name} is empty, so it holds no usable message."))]
+            return skipped("empty, so it holds no usable message.")
         if isinstance(file, list):
             return [outcome for member in file[:most] for outcome in attempt(member)]
-        format = formats.named(file.layout.format)
-        if source.hidden and not (isinstance(format, FileFormat) and format.may_be_hidden):
-            return [(source, NotALog(f"{source.name} is hidden. Name it to have it read."))]
+        if source.hidden and not formats.named(file.layout.format).may_be_hidden:
+            return skipped("hidden. Name it to have it read.")
         file.source = replace(source, content=None)
         return [(source, file)]
 

@@ -112,11 +112,8 @@ def _own_layout(head: Head, options: ReadOptions, is_last_resort: bool) -> Sniff
 
 
 def _examined(file: Sniffed, head: Head, options: ReadOptions) -> Sniffed:
-    rows = [
-        r.cells
-        for r in islice(text_rows(file, io.StringIO(head.text), options), SAMPLE_ROWS)
-        if r.cells
-    ]
+    sample = islice(text_rows(file, io.StringIO(head.text), options), SAMPLE_ROWS)
+    rows = [row.cells for row in sample if row.cells]
     slots = enumerate(file.layout.slots)
     return examined(file, {slot: [row[at] or "" for row in rows] for at, slot in slots})
 

@@ -21,7 +21,7 @@ from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.formats import table
 from tmmsb_spark.logs.formats.common import column_names
 from tmmsb_spark.logs.formats.common.base import Layout, Sniffed
-from tmmsb_spark.logs.formats.common.column_names import key_of, missing_columns
+from tmmsb_spark.logs.formats.common.column_names import ColumnNames, key_of
 from tmmsb_spark.logs.formats.common.columns import Column, Kind
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import NOTHING, WORDS_FOR_NOTHING, NotALog, Seen
@@ -41,32 +41,27 @@ def recognise(
 ) -> Sniffed | None:
     """None unless the table has a sender and recipients, whose values could be people."""
     by_path = {column.path: column for column in reversed(columns)}
-    if missing_columns(by_path, options):
+    names = ColumnNames(column.path for column in columns)
+    if names.missing(options):
         return None
-    keys, names = (
-        {column.key for column in columns},
-        column_names.ColumnNames(c.path for c in columns),
-    )
     named = list(names.with_chosen({}, options).values())
-    marked = [format for format in formats.TABLES if format.is_marked(keys)]
+    marked = [format for format in formats.TABLES if format.is_marked(names.keys())]
     asked = [format for format in formats.TABLES if options.format in format.flags]
     is_ingested = container != "delimited" and [c.path for c in columns] == _INGESTED
+
+    def has_people(slots: dict[str, Path], *prefixes: str) -> bool:
+        paths = (path for slot, path in slots.items() if slot.startswith(prefixes))
+        return any(is_ingested or path in named or by_path[path].could_be_people for path in paths)
+
     for format in [*marked, *asked, table.FORMAT]:
-        slots = names.with_chosen(
-            format.guess(names) if is_ingested else format.choose(columns), options
-        )
-        sides = [
-            [path for slot, path in slots.items() if re.match(side, slot)]
-            for side in ("(other_)?sender", "id" if "parent" in format.columns else "to")
-        ]
-        if all(
-            any(is_ingested or p in named or by_path[p].could_be_people for p in side)
-            for side in sides
-        ):
+        guessed = format.guess(names) if is_ingested else format.choose(columns)
+        slots = names.with_chosen(guessed, options)
+        recipients = "id" if "parent" in format.columns else "to"
+        if has_people(slots, "sender", "other_sender") and has_people(slots, recipients):
             break
     else:
         return None
-    is_utc = "time" in slots and format.is_utc(slots["time"], keys)
+    is_utc = "time" in slots and format.is_utc(slots["time"], names.keys())
     layout = Layout(container, format.name, tuple(slots), tuple(slots.values()), is_utc=is_utc)
     file = Sniffed(source, layout)
     if format is table.FORMAT:
@@ -82,12 +77,8 @@ def examined(file: Sniffed, sample: dict[str, list[str]]) -> Sniffed:
         found = (text for slot, own in sample.items() if slot.startswith(prefixes) for text in own)
         return [text.strip() for text in found if text.strip()]
 
-    layout, senders, recipients, ids = (
-        file.layout,
-        set(cells("sender")),
-        set(cells("to")),
-        cells("id"),
-    )
+    layout, ids = file.layout, cells("id")
+    senders, recipients = set(cells("sender")), set(cells("to"))
     if any(re.match(column_names.LOST_LIST, text) for text in recipients):
         raise InputError(f"{file.source.name}: {column_names.LOST_LIST_ADVICE}")
     if layout.format == "table" and "time" in layout.columns:
@@ -141,9 +132,8 @@ def typed_table(
     file = recognise(source, container, columns, options)
     if file is None:
         raise unknown_columns(source, columns, options)
-    recipients, time = (
-        by_path.get(file.layout.columns.get(s, ()), pa.null()) for s in ("to", "time")
-    )
+    types = {slot: by_path[path] for slot, path in file.layout.columns.items()}
+    recipients, time = types.get("to", pa.null()), types.get("time", pa.null())
     file.seen |= Seen.LISTS if is_list(recipients) else NOTHING
     if container == "parquet" and pa.types.is_timestamp(time):
         file.layout = replace(file.layout, time_type=time)
@@ -167,7 +157,7 @@ def unknown_columns(source: Source, columns: Sequence[Column], options: ReadOpti
     found = ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
     if options.pseudonym_key is not None:  # without a header, these would be people
         found = "those of its first row"
-    if missing := missing_columns((column.path for column in columns), options):
+    if missing := ColumnNames(column.path for column in columns).missing(options):
         return UnknownColumns(f"{source.name} has no column {missing[0]!r}. Choose from: {found}.")
     return UnknownColumns(
         f"{source.name}: unknown layout, with no clear sender and recipients among its columns: "

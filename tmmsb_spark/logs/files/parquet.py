@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from tmmsb_spark.errors import InputError, is_transient
+from tmmsb_spark.errors import as_input_error
 from tmmsb_spark.logs.files import streams
 from tmmsb_spark.logs.files.json_objects import Path
 from tmmsb_spark.logs.files.sources import Source
 
+_DAMAGE = pa.ArrowException, ValueError, OverflowError, *streams.DAMAGE
 _BATCH_ROWS = 125_000
 _CODE_BYTES = 5  # for each address; as text, its length alone takes four
 
@@ -20,23 +21,14 @@ _CODE_BYTES = 5  # for each address; as text, its length alone takes four
 @contextmanager
 def opened(source: Source, people: Iterable[str] = ()) -> Iterator[pq.ParquetFile]:
     """Where the file holds the columns ``people`` as codes they stay so, which halves the work."""
-    try:
-        with source.open() as stream:
-            settings = {"buffer_size": 1 << 20, "coerce_int96_timestamp_unit": "us"}
+    fault, fix = f"{source.name} is not a whole Parquet file", "Write it again, or leave it out."
+    with as_input_error(fault, fix, *_DAMAGE), source.open() as stream:
+        settings = {"buffer_size": 1 << 20, "coerce_int96_timestamp_unit": "us"}
+        content = pq.ParquetFile(stream, **settings)
+        if leaves := _coded_leaves(content, set(people)):
+            settings |= {"metadata": content.metadata, "read_dictionary": leaves}
             content = pq.ParquetFile(stream, **settings)
-            if leaves := _coded_leaves(content, set(people)):
-                settings |= {"metadata": content.metadata, "read_dictionary": leaves}
-                content = pq.ParquetFile(stream, **settings)
-            yield content
-    except InputError:
-        raise
-    except (pa.ArrowException, ValueError, OverflowError, *streams.DAMAGE) as error:
-        if is_transient(error):
-            raise
-        cause = str(error).partition("\n")[0]
-        raise InputError(
-            f"{source.name} is not a whole Parquet file ({cause}). Write it again, or leave it out."
-        ) from None
+        yield content
 
 
 def tables(
@@ -53,7 +45,8 @@ def tables(
                 line += content.metadata.row_group(group).num_rows
                 continue
             for batch in content.iter_batches(most or _BATCH_ROWS, [group], names, False):
-                cells = {slot: _nested(batch[path[0]], path[1:]) for slot, path in columns.items()}
+                row = batch.to_struct_array()
+                cells = {slot: pc.struct_field(row, list(path)) for slot, path in columns.items()}
                 yield pa.table(cells | {"line": np.arange(line, line + len(batch))})
                 line += len(batch)
 
@@ -70,10 +63,6 @@ def first_rows(content: pq.ParquetFile, count: int) -> list[dict]:
         for column in batch.columns
     ]
     return pa.record_batch(columns, batch.schema.names).to_pylist()
-
-
-def _nested(column: pa.Array, path: Path) -> pa.Array:
-    return pc.struct_field(column, list(path)) if path else column
 
 
 def _coded_leaves(content: pq.ParquetFile, names: set[str]) -> list[str]:

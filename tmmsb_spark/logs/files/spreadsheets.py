@@ -7,7 +7,7 @@ from datetime import date, time
 from itertools import islice
 from typing import Any, BinaryIO, NamedTuple
 
-from tmmsb_spark.errors import InputError, is_transient
+from tmmsb_spark.errors import InputError, as_input_error
 
 MAX_UNPACKED = 1 << 30
 MAX_CELLS = 50_000_000
@@ -32,7 +32,10 @@ def sheet_rows(name: str, file: BinaryIO, most_rows: int | None = None) -> Itera
     def refuse(limit: str) -> InputError:
         return InputError(f"{name} is over the limit of {limit}. Save its sheets as CSV.")
 
-    try:
+    # openpyxl lets out whatever its XML and number parsers raise.
+    with as_input_error(
+        f"{name} is not a whole spreadsheet", "Save it again, or as CSV.", Exception
+    ):
         if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > MAX_UNPACKED:
             raise refuse(f"{MAX_UNPACKED >> 30} GiB for an unpacked spreadsheet")
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
@@ -46,15 +49,6 @@ def sheet_rows(name: str, file: BinaryIO, most_rows: int | None = None) -> Itera
                 if number > MAX_ROWS or cells > MAX_CELLS:
                     raise refuse(f"{MAX_ROWS:,} rows in a sheet and {MAX_CELLS:,} cells in all")
                 yield SheetRow(sheet.title, is_hidden, number, [_text(value) for value in row])
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets out whatever its XML and number parsers raise
-        if is_transient(error):
-            raise
-        cause = str(error).partition("\n")[0][:100]
-        raise InputError(
-            f"{name} is not a whole spreadsheet ({cause}). Save it again, or as CSV."
-        ) from None
 
 
 def _text(value: Any) -> str:

@@ -28,6 +28,7 @@ from tmmsb_spark.storage.files import literal
 
 MAX_SENT = 100 << 20  # of files that only the driver can reach; Spark Connect refuses much more
 TASK_BYTES = 4 << 20, 64 << 20
+_PATH = "_metadata.file_path"
 _FILE_COST = 16 << 10  # opening a file takes about as long as reading this much
 
 Batches = Iterable[pa.RecordBatch]
@@ -106,46 +107,27 @@ class Cluster:
 
     def _whole(self, files: list[Piece], work: Work) -> Parts:
         """Files that only Hadoop reaches come to Python through Spark, each as one value."""
-        by_uri = {piece.file.source.uri: piece for piece in files}
-
-        def pieces(batches: Batches) -> Iterator[Piece]:
-            for row in (row for batch in batches for row in batch.to_pylist()):
-                yield _with_content(by_uri[sources.unquoted(row["path"])], row["content"])
-
-        rows = self.spark.read.format("binaryFile").load([literal(uri) for uri in by_uri])
-        rows = rows.select(F.col("_metadata.file_path").alias("path"), "content")
-        return Parts.of(rows, lambda batches: work(pieces(batches)))
+        rows = self.spark.read.format("binaryFile").load(
+            [literal(p.file.source.uri) for p in files]
+        )
+        return _carried(rows.select(_PATH, F.lit(0).alias("start"), "content"), files, work)
 
     def _by_lines(self, files: list[Piece], work: Work) -> Parts:
         """Large ones with a row a line come as Spark cuts them."""
-        by_uri = {piece.file.source.uri: piece for piece in files}
-
-        def pieces(batches: Batches) -> Iterator[Piece]:
-            rows = (
-                row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True)
-            )
-            for (path, start), own in groupby(rows, lambda row: row[:2]):
-                content = b"".join(line + b"\n" for _, _, line in own)
-                yield _with_content(by_uri[sources.unquoted(path)], content)._replace(start=start)
-
-        rows = self.spark.read.text([literal(uri) for uri in by_uri]).select(
-            "_metadata.file_path", "_metadata.file_block_start", F.col("value").cast("binary")
-        )
-        return Parts.of(rows, lambda batches: work(pieces(batches)))
+        rows = self.spark.read.text([literal(p.file.source.uri) for p in files])
+        line = F.concat(F.col("value").cast("binary"), F.lit(b"\n")).alias("content")
+        return _carried(rows.select(_PATH, "_metadata.file_block_start", line), files, work)
 
     def _scanned(self, files: list[Piece], work: Work) -> Parts:
         """A Spark table, or Parquet files of one layout that only Hadoop reaches."""
         first, table = files[0], self.found.groups[files[0].group].table
-        by_uri, stored = (
-            {piece.file.source.uri: piece for piece in files},
-            first.file.layout.time_type,
-        )
-        path = None
+        by_uri = {piece.file.source.uri: piece for piece in files}
+        stored, path = first.file.layout.time_type, F.lit("")
         if table is None:
             if getattr(stored, "unit", None) == "ns":  # pandas' default, which Spark refuses
                 self.spark.conf.set("spark.sql.legacy.parquet.nanosAsLong", "true")
             table = self.spark.read.parquet(*map(literal, by_uri), recursiveFileLookup=True)
-            path = F.col("_metadata.file_path")
+            path = F.col(_PATH)
 
         def pieces(batches: Batches) -> Iterator[Piece]:
             for cells in (pa.Table.from_batches([batch]) for batch in batches):
@@ -156,16 +138,23 @@ class Cluster:
                     own = cells.filter(pc.equal(cells["path"], uri))
                     yield by_uri.get(sources.unquoted(uri), first)._replace(cells=own)
 
-        return Parts.of(
-            cells_of(table, first.file.layout, path), lambda batches: work(pieces(batches))
-        )
+        rows = table.select(*cell_columns(first.file.layout), path.alias("path"))
+        return Parts.of(rows, lambda batches: work(pieces(batches)))
 
 
-def cells_of(table: DataFrame, layout: Layout, path: Column | None = None) -> DataFrame:
-    cells = [column(*at).alias(slot) for slot, at in layout.columns.items()]
-    return table.select(*cells, (F.lit("") if path is None else path).alias("path"))
+def cell_columns(layout: Layout) -> list[Column]:
+    return [column(*at).alias(slot) for slot, at in layout.columns.items()]
 
 
-def _with_content(piece: Piece, content: bytes) -> Piece:
-    source = replace(piece.file.source, content=content)
-    return piece._replace(file=replace(piece.file, source=source))
+def _carried(rows: DataFrame, files: list[Piece], work: Work) -> Parts:
+    """Each row has a file's path, the byte at which its piece starts, and some of that piece."""
+    by_uri = {piece.file.source.uri: piece for piece in files}
+
+    def pieces(batches: Batches) -> Iterator[Piece]:
+        found = (row for batch in batches for row in zip(*batch.to_pydict().values(), strict=True))
+        for (path, start), own in groupby(found, lambda row: row[:2]):
+            piece = by_uri[sources.unquoted(path)]
+            source = replace(piece.file.source, content=b"".join(row[2] for row in own))
+            yield piece._replace(file=replace(piece.file, source=source), start=start)
+
+    return Parts.of(rows, lambda batches: work(pieces(batches)))

@@ -17,7 +17,7 @@ Any other slot is there for the format's own conditions.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import NamedTuple, TextIO
@@ -140,6 +140,7 @@ class Format:
     return_path: str = "return_path"  # the slot that shows the envelope's sender
     null_path: str = "^<>$"  # a message is a bounce if its rows show this there, and nothing else
     joins_on_time: bool = False  # rows without an id are one message if sender and time agree
+    may_be_hidden: bool = False  # is read even under a name that starts with a dot
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +156,7 @@ class TableFormat(Format):
     utc_times: str = ""  # the names of times that the vendor defines as UTC
     joins_on_time: bool = True
 
-    def is_marked(self, keys: set[str]) -> bool:
+    def is_marked(self, keys: Set[str]) -> bool:
         has_marks = all(keys & set(mark.split()) for mark in self.marks)
         return bool(self.marks) and has_marks and not keys & set(self.never.split())
 
@@ -190,7 +191,6 @@ class FileFormat(Format):
     read: Callable[[Sniffed, TextIO], Iterator[LogRow]] | None = None  # None for delimited text
     boundary: re.Pattern[bytes] | None = None  # where a large file may be cut into pieces
     is_last_resort: bool = False  # tried only if the file is no table with a header
-    may_be_hidden: bool = False  # is read even under a name that starts with a dot
 
 
 class ServerLine(NamedTuple):

@@ -54,19 +54,18 @@ def key_of(path: Path) -> str:
     return "".join(parts)
 
 
-class ColumnNames:
+class ColumnNames(dict[str, Path]):
     """A table's columns by their keys. Of two with one key, the less nested wins."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
-        self.by_key: dict[str, Path] = {}
         for path in sorted(paths, key=len):
-            self.by_key.setdefault(key_of(path), path)
+            self.setdefault(key_of(path), path)
 
     def first(self, choices: str) -> Path | None:
-        return next((self.by_key[key] for key in choices.split() if key in self.by_key), None)
+        return next((self[key] for key in choices.split() if key in self), None)
 
     def some_time(self) -> Path | None:
-        return self.first(" ".join(filter(_SOME_TIME.fullmatch, self.by_key)))
+        return self.first(" ".join(filter(_SOME_TIME.fullmatch, self)))
 
     def with_chosen(
         self, guessed: Mapping[str, Path | None], options: ReadOptions
@@ -75,18 +74,16 @@ class ColumnNames:
         named = {slot: self.first(key_of((name,))) for slot, name in chosen(options).items()}
         displaces = {"sender": "other_sender", "id": "other_id", "time": "clock", "to": "to"}
         displaced = tuple(displaces[slot] for slot in named if slot in displaces)
-        slots = {slot: path for slot, path in guessed.items() if not slot.startswith(displaced)}
         slots = {
             slot: path
-            for slot, path in slots.items()
-            if slot in named or path not in named.values()
+            for slot, path in guessed.items()
+            if not slot.startswith(displaced) and (slot in named or path not in named.values())
         }
         return {slot: path for slot, path in (slots | named).items() if path}
 
-
-def missing_columns(paths: Iterable[Path], options: ReadOptions) -> list[str]:
-    keys = {key_of(path) for path in paths}
-    return [name for name in chosen(options).values() if key_of((name,)) not in keys]
+    def missing(self, options: ReadOptions) -> list[str]:
+        """The columns that the options name and the table lacks."""
+        return [name for name in chosen(options).values() if key_of((name,)) not in self]
 
 
 def chooses_by_number(options: ReadOptions) -> bool:

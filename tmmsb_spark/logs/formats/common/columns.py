@@ -53,11 +53,8 @@ def kind_of(cell: str) -> Kind:
     if text in _NOTHING:
         return Kind.EMPTY
     if re.search(HAS_ADDRESS.replace("[@<]", r"\S@\w|/o="), text):
-        return (
-            Kind.ADDRESS
-            if len(text) < _PROSE * (1 + text.count("@") + text.count("/o="))
-            else Kind.TEXT
-        )
+        addresses = text.count("@") + text.count("/o=")
+        return Kind.ADDRESS if len(text) < _PROSE * (1 + addresses) else Kind.TEXT
     if len(text) > _PROSE:
         return Kind.TEXT
     if shape := _SHAPE.fullmatch(text):
