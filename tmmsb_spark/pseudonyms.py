@@ -11,7 +11,7 @@ import codecs
 import hmac
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -52,10 +52,9 @@ class PseudonymKey:
         return f"m-{self.id}-{self._hash('message', message_id)[:32]}"
 
     def people(self, addresses: pa.Array) -> pa.Array:
-        return _each_distinct(addresses, self.person)
-
-    def messages(self, message_ids: pa.Array) -> pa.Array:
-        return _each_distinct(message_ids, self.message)
+        encoded = addresses.dictionary_encode()
+        pseudonyms = [self.person(address) for address in encoded.dictionary.to_pylist()]
+        return pa.array(pseudonyms, addresses.type).take(encoded.indices)
 
     def redact(self, value: Any) -> Any:
         """A text, or lists and dicts of texts, with a pseudonym for each word that holds an @."""
@@ -149,9 +148,3 @@ def _as_typed(content: bytes) -> bytes:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", errors="replace").encode()
     return content.removeprefix(codecs.BOM_UTF8).strip()
-
-
-def _each_distinct(texts: pa.Array, rename: Callable[[str], str]) -> pa.Array:
-    encoded = texts.dictionary_encode()
-    renamed = [rename(text) for text in encoded.dictionary.to_pylist()]
-    return pa.array(renamed, texts.type).take(encoded.indices)

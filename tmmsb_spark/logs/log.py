@@ -17,7 +17,7 @@ from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.sharing import share
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.logs.account.tally import Tally
-from tmmsb_spark.logs.clean.arrays import Pairs
+from tmmsb_spark.logs.clean.arrays import Pairs, each_distinct
 from tmmsb_spark.logs.clean.events import Events
 from tmmsb_spark.logs.records import DROPS, ID_PART, JOINED, NAMELESS
 from tmmsb_spark.pseudonyms import PseudonymKey
@@ -151,7 +151,7 @@ def batch_with_pseudonyms(batch: pa.RecordBatch, key: PseudonymKey) -> pa.Record
     columns = dict(zip(batch.schema.names, batch.columns, strict=True))
     for name, values in columns.items():
         if name == "message_id":
-            columns[name] = key.messages(values)
+            columns[name] = each_distinct(values, key.message, values.type)
         elif name in ("sender", "person"):
             columns[name] = key.people(values)
         elif name == "recipients":

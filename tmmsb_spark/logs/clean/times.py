@@ -69,7 +69,7 @@ def _typed(cells: pa.Array, style: TimeStyle) -> pa.Array:
     written = pc.if_else(pc.equal(texts, ""), None, texts)
     for kind in kinds if style.numbers == "unix" else []:
         with suppress(pa.ArrowInvalid):
-            written[:100].cast(kind)  # Arrow would go through all before it gave up
+            written[:100].cast(kind)  # a failing cast is slow, so try a few cells first
             return written.cast(kind)
     return texts
 

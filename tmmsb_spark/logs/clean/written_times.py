@@ -96,7 +96,7 @@ def to_iso(
     """The time, with its offset if it has one, and what it shows of the order of day and month."""
     text = text[:_LONGEST].strip()
     if not text.isascii() or "h" in text:
-        text = _SPOKEN_CLOCK.sub(_as_clock, canonical(text))
+        text = _SPOKEN_CLOCK.sub(r"\1:\2\3", canonical(text))
     try:
         if milliseconds := _DOT_NET.fullmatch(text):
             return datetime.fromtimestamp(int(milliseconds[1]) / 1000, UTC).isoformat(), NOTHING
@@ -108,10 +108,6 @@ def to_iso(
         return _by_the_hour(text, day_first)
     except (ValueError, ArithmeticError, OSError):
         return None, NOTHING
-
-
-def _as_clock(spoken: re.Match[str]) -> str:
-    return f"{spoken[1]}:{spoken[2] or spoken[3]}"
 
 
 def _by_the_hour(text: str, day_first: bool | None) -> tuple[str | None, Seen]:

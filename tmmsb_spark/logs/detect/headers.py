@@ -67,9 +67,8 @@ class Table:
             return self
         wider = replace(self, names=["", *self.names])
         first, last = wider.columns[0], wider.columns[-1]
-        are_names = first.kind in (Kind.NUMBER, Kind.TEXT) and len(set(first.cells)) == len(
-            first.cells
-        )
+        are_distinct = len(set(first.cells)) == len(first.cells)
+        are_names = are_distinct and first.kind in (Kind.NUMBER, Kind.TEXT)
         # Rows that merely end in a separator may start with numbers too, under a heading for them.
         is_numbered = first.cells[:2] == ["1", "2"] and not _ROW_NUMBER.fullmatch(self.names[0])
         return wider if are_names and (any(last.cells) or is_numbered) else self

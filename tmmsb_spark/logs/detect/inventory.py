@@ -97,7 +97,7 @@ def _doubt_of_summary(file: Sniffed) -> str | None:
 
 
 def _doubt_of_pairs(file: Sniffed) -> str | None:
-    """As SNAP's labels, or a file of aliases."""
+    """Two bare columns beside a log are more likely its labels or aliases."""
     layout = file.layout
     is_guessed = layout.format == "edges" or any(n.startswith(table.GUESSED) for n in file.notes)
     if is_guessed and "time" not in layout.columns and not file.source.named:

@@ -90,7 +90,7 @@ def _by_content(head: Head, options: ReadOptions) -> Sniffed | None:
     if file := _own_layout(head, options, is_last_resort=False):
         return file
     server_log, is_sure, is_possible = syslog.sniff(head, formats.SERVERS)
-    is_server_asked = any(wanted in server.flags for server in formats.SERVERS)
+    is_server_asked = any(wanted == server.name for server in formats.SERVERS)
     if is_server_asked or (wanted == "auto" and is_sure):
         return server_log
     try:

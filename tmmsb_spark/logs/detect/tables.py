@@ -54,7 +54,9 @@ def recognise(
         return any(is_ingested or path in named or by_path[path].could_be_people for path in paths)
 
     for format in [*marked, *asked, table.FORMAT]:
-        guessed = format.guess(names) if is_ingested else format.choose(columns)
+        # A product's own names need no look at the values.
+        by_values = format is table.FORMAT and not is_ingested
+        guessed = table.choose(columns) if by_values else format.guess(names)
         slots = names.with_chosen(guessed, options)
         recipients = "id" if "parent" in format.columns else "to"
         if has_people(slots, "sender", "other_sender") and has_people(slots, recipients):

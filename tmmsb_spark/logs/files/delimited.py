@@ -37,12 +37,6 @@ class Dialect:
     def comments(self) -> tuple[str, ...]:
         return ("#Fields:",) if self.has_header else ("#", "%")
 
-    @property
-    def well_quoted(self) -> str:
-        """A pattern for lines whose quotes all stand around fields, or doubled within them."""
-        separator = re.escape(self.separator)
-        return rf'^(?:(?:"(?:[^"\n]|"")*"|[^"{separator}\n]*)[{separator}\n])*$'
-
 
 def split(line: str, separator: str, **quoting: str) -> list[str]:
     """The fields of one line, however it is quoted."""
@@ -185,7 +179,10 @@ def _regular(
     if separator == LOAD_FILE or any(text in chunk for text in unusual):
         return None
     content = pa.array([chunk.encode(errors="replace")], pa.binary())
-    if '"' in chunk and not pc.match_substring_regex(content, dialect.well_quoted)[0].as_py():
+    # Every quote stands around a field, or doubled within one.
+    escaped = re.escape(dialect.separator)
+    well_quoted = rf'^(?:(?:"(?:[^"\n]|"")*"|[^"{escaped}\n]*)[{escaped}\n])*$'
+    if '"' in chunk and not pc.match_substring_regex(content, well_quoted)[0].as_py():
         return None
     names = [str(at) for at in range(dialect.width)]
     try:

@@ -5,6 +5,7 @@ A new format is a file with a ``TableFormat``, a ``MailServer`` or a ``FileForma
 """
 
 from importlib import import_module
+from itertools import chain
 
 from tmmsb_spark.logs.formats.common.base import FileFormat, Format, MailServer, TableFormat
 from tmmsb_spark.logs.formats.common.syslog import SERVER_LOG
@@ -40,7 +41,8 @@ FILES = [known for known in _ALL if isinstance(known, FileFormat)]
 
 # The values of --format. The first ones name only how a table is stored.
 _CONTAINERS = "auto", "csv", "tsv", "jsonl", "parquet"
-FLAGS = tuple(dict.fromkeys([*_CONTAINERS, *(flag for known in _ALL for flag in known.flags)]))
+_FLAGS = ([known.name] if known in SERVERS else known.flags for known in _ALL)
+FLAGS = tuple(dict.fromkeys(chain(_CONTAINERS, *_FLAGS)))
 
 
 def named(name: str) -> Format:

@@ -1,6 +1,6 @@
 """Microsoft Defender's EmailEvents table, exported or streamed: one row a recipient."""
 
-from tmmsb_spark.logs.formats.common.base import TableFormat
+from tmmsb_spark.logs.formats.common.base import TableFormat, Where
 from tmmsb_spark.logs.formats.common.column_names import TIME
 
 FORMAT = TableFormat(
@@ -17,5 +17,5 @@ FORMAT = TableFormat(
         "to": "recipientemailaddress",
     },
     utc_times="timestamp timegenerated",
-    return_path="other_sender",
+    null_path=Where("other_sender", "^<>$"),
 )

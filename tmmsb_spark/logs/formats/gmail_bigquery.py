@@ -26,6 +26,6 @@ FORMAT = TableFormat(
         # All but a delivery stage, sent, received, quarantined, released and forwarded.
         ("later_action", Where("event", r"^(?!(0|1|2|5|6|11)$)\d")),
     ],
-    return_path="other_sender",
+    null_path=Where("other_sender", "^<>$"),
     follows=Where("event", "^(?![12]$)"),  # all but "sent" and "received"
 )

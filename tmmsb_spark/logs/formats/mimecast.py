@@ -17,5 +17,5 @@ FORMAT = TableFormat(
         "action": "action subtype",
     },
     drops=[("rejected", Where("action", "^rej"))],
-    return_path="other_sender",
+    null_path=Where("other_sender", "^<>$"),
 )

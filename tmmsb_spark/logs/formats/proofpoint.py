@@ -19,6 +19,5 @@ FORMAT = TableFormat(
     # Headers are arrays, and only the normalised id is without its angle brackets.
     derived={"id": Take("id", extract=r"^[\[< ]*+([^\]>;, ]++)")},
     drops=[("rejected", Where("action", "^reject"))],
-    return_path="other_sender",
-    null_path="^(<>)?$",
+    null_path=Where("other_sender", "^(<>)?$"),
 )

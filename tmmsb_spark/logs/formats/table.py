@@ -65,6 +65,7 @@ COUNT = re.compile(
     "|(e?mail|message|msg)?s?(count|cnt|freq|frequency|total)|count(star)?\\d?|n|anzahl"
 )
 _NUMBERED = re.compile(r"(to|b?cc|recipient)\d+")
+GUESSED = "By the values alone, took"
 
 
 class _PlainTable(TableFormat):
@@ -75,19 +76,21 @@ class _PlainTable(TableFormat):
         slots["to"] = slots["to"] or slots.pop("to_list") or target
         return slots
 
-    def choose(self, columns: Sequence[Column]) -> dict[str, Path | None]:
-        people = _named_people(columns)
-        others = [column for column in columns if not any(map(column.is_within, people.values()))]
-        found = _id(others) | _time(others) | _people_by_values(people, others)
-        if "id" not in found:
-            found |= _first("count", [c for c in others if _is_count(c)])
-        names = ColumnNames(column.path for column in others)
-        by_name = {slot: names.first(self.columns[slot]) for slot in ("automatic", "action")}
-        return {slot: column.path for slot, column in found.items()} | by_name
-
     def is_utc(self, time: Path, keys: Collection[str]) -> bool:
         is_trace = key_of(time) == "received" and {"senderaddress", "recipientaddress"} <= set(keys)
         return is_trace or super().is_utc(time, keys)
+
+
+def choose(columns: Sequence[Column]) -> dict[str, Path | None]:
+    """The column of each slot, by its heading and its values together."""
+    people = _named_people(columns)
+    others = [column for column in columns if not any(map(column.is_within, people.values()))]
+    found = _id(others) | _time(others) | _people_by_values(people, others)
+    if "id" not in found:
+        found |= _first("count", [c for c in others if _is_count(c)])
+    names = ColumnNames(column.path for column in others)
+    by_name = {slot: names.first(FORMAT.columns[slot]) for slot in ("automatic", "action")}
+    return {slot: column.path for slot, column in found.items()} | by_name
 
 
 def slot_of(path: Path) -> str | None:
@@ -127,9 +130,6 @@ def remarks(
     if "count" in used:
         notes.append(f"Each row was read as the number of messages in {used['count'].name}.")
     return notes + [f"Columns not used: {', '.join(unused)}."] * bool(unused)
-
-
-GUESSED = "By the values alone, took"
 
 
 def _looks_like(column: Column) -> str | None:

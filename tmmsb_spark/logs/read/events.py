@@ -117,8 +117,8 @@ def events_of(
     drop = _drops(cells, format, allowed)
     is_no_message = (drop > 0) & (cells.drops("status") > 0)
     follows, is_expansion = cells.holds(format.follows), cells.holds(format.expansion)
-    is_null_path = cells.holds(Where(format.return_path, format.null_path))
-    has_path = cells.holds(Where(format.return_path, "."))
+    is_null_path = cells.holds(format.null_path)
+    has_path = cells.holds(Where(format.null_path.slot, "."))
     cells.columns |= {slot: cells.taken(take) for slot, take in format.derived.items()}
 
     people, names = _people(cells, drop, is_expansion, seen, options.join_plus_tags)

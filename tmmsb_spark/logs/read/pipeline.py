@@ -11,7 +11,7 @@ from functools import partial, reduce
 from itertools import groupby
 from math import ceil
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -109,14 +109,6 @@ class Reader:
         return events_of(table, group, *self.groups[group], self.options, self.allowed)
 
 
-class Reading(NamedTuple):
-    """``messages`` and ``kept`` are ``Parts``, or for a driver their like."""
-
-    tally: Tally
-    messages: Any  # of Events, with the dropped ones; computed again at each use
-    kept: Any  # of what ``keep`` made of them; held until the resources close
-
-
 @dataclass
 class Pipeline:
     found: Inventory
@@ -128,7 +120,11 @@ class Pipeline:
     cells: dict[int, pa.Table] = field(default_factory=dict)  # by group: a Spark table's first rows
     resources: ExitStack = field(default_factory=ExitStack)
 
-    def read(self, keep: Callable[[Events], Any] | None = None) -> Reading:
+    def read(self, keep: Callable[[Events], Any] | None = None) -> tuple[Tally, Any, Any]:
+        """The account, the messages with the dropped ones, and what ``keep`` made of them.
+
+        The last two are ``Parts`` or ``Held``. Only what was kept is cached, in ``resources``.
+        """
         is_shuffled = any(map(self._is_spread, self.found.groups))
         while True:
             messages = self._messages(is_shuffled)
@@ -141,11 +137,11 @@ class Pipeline:
             if not is_shuffled and tally.totals["named"] and self._has_repeats(results.only(_KEYS)):
                 is_settled, is_shuffled = False, True
             if is_settled:
-                return Reading(tally, messages, results.only(_KEPT))
+                return tally, messages, results.only(_KEPT)
             self.resources.close()
 
     def _is_spread(self, group: FileGroup) -> bool:
-        """Whether a message may well have rows in several batches, or a batch be too large."""
+        """Whether to shuffle by id at once: ids are likely to repeat, or a file is too large."""
         layout = group.layout
         is_joined = "id" not in layout.columns and "time" in layout.columns
         return (
@@ -224,7 +220,7 @@ class Pipeline:
         return reduce(lambda some, more: some.union(more), parts)
 
     def _has_repeats(self, keys: Any) -> bool:
-        """Shuffles eight bytes a message, to learn whether whole messages must be."""
+        """Whether two batches share an id. Only the ids' hashes are shuffled to find out."""
         tasks = ceil(self.runner.buckets / 4)
         cuts = np.arange(1, tasks, dtype=np.uint64) * np.uint64((2**64 - 1) // tasks)
 

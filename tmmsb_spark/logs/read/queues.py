@@ -46,13 +46,9 @@ class Stay:
     rows: int
     status: str | None = None  # of a line that is no part of a message
     seconds: float = -np.inf
+    sender: str | None = None  # in lower case
     cells: dict[str, str | None] = field(default_factory=dict)
     handed_to: list[tuple[str, float]] = field(default_factory=list)
-
-    @property
-    def sender(self) -> str | None:
-        sender = self.cells.get("sender")
-        return sender and sender.lower()
 
 
 Item = Line | Handover | Stay
@@ -156,4 +152,6 @@ def _joined(lines: list[Line], number: int) -> Stay:
     }
     handed_to = [(line.event.handed_to, line.seconds) for line in lines if line.event.handed_to]
     place = min(line.place for line in lines)
-    return Stay(queue_id, place, len(lines), None, seconds, cells, handed_to)
+    return Stay(
+        queue_id, place, len(lines), None, seconds, sender and sender.lower(), cells, handed_to
+    )

@@ -28,7 +28,6 @@ from tmmsb_spark.logs.files.delimited import Dialect
 from tmmsb_spark.logs.files.json_objects import Path
 from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.formats.common import column_names
-from tmmsb_spark.logs.formats.common.columns import Column
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import NOTHING, LogRow, Seen
 
@@ -111,6 +110,9 @@ class Where(NamedTuple):
     pattern: str
 
 
+_NULL_PATH = Where("return_path", "^<>$")
+
+
 class Take(NamedTuple):
     """A cell made from another: all of it, or the first group of each match of ``extract``."""
 
@@ -137,8 +139,8 @@ class Format:
     drops: Sequence[tuple[str, Where]] = ()  # the first reason that holds drops the message
     expansion: Where | None = None  # rows whose recipients are lists that were expanded
     follows: Where | None = None  # rows that may come days late, and never start a message
-    return_path: str = "return_path"  # the slot that shows the envelope's sender
-    null_path: str = "^<>$"  # a message is a bounce if its rows show this there, and nothing else
+    # The slot of the envelope's sender. A message is a bounce if its rows show only this there.
+    null_path: Where = _NULL_PATH
     joins_on_time: bool = False  # rows without an id are one message if sender and time agree
     may_be_hidden: bool = False  # is read even under a name that starts with a dot
 
@@ -165,11 +167,8 @@ class TableFormat(Format):
         key = column_names.key_of(time)
         return key in self.utc_times.split() or bool(re.search("utc|gmt$", key))
 
-    def choose(self, columns: Sequence[Column]) -> dict[str, Path | None]:
-        """The column of each slot. A product's own names need no look at the values."""
-        return self.guess(column_names.ColumnNames(column.path for column in columns))
-
     def guess(self, names: column_names.ColumnNames) -> dict[str, Path | None]:
+        """The column of each slot, by its name alone."""
         slots = {slot: names.first(choices) for slot, choices in self.columns.items()}
         slots["time"] = slots["time"] or names.some_time()
         return slots
@@ -227,10 +226,6 @@ class QueueEvent(NamedTuple):
 class MailServer:
     """A program that logs each message over several lines. One file may hold several of them."""
 
-    name: str
+    name: str  # also its value of --format
     # An event; or the reason for dropping the line; or None for a line about no message.
     read_line: Callable[[ServerLine], QueueEvent | str | None]
-
-    @property
-    def flags(self) -> tuple[str, ...]:
-        return (self.name,)

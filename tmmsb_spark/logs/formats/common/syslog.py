@@ -23,7 +23,7 @@ from tmmsb_spark.logs.records import TOO_LONG, LogRow, bad
 
 SLOTS = ("time", "file_rank", *QueueEvent._fields)
 SERVER_LOG = Format(
-    name="syslog", follows=Where("follows", "true"), return_path="sender", null_path="^$"
+    name="syslog", follows=Where("follows", "true"), null_path=Where("sender", "^$")
 )
 BROKEN = bad("not a whole syslog line")
 # Postfix's or Sendmail's queue id. rsyslog's summary and Solaris's message id may come before it.
