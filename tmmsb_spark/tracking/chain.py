@@ -34,11 +34,14 @@ class Carried:
         return cls(np.zeros((people, k)), MoveCounts.none(people, k), *np.zeros((2, k, k)))
 
     def of(self, rows: np.ndarray) -> "Carried":
-        return replace(self, counts=self.counts[rows], evidence=self.evidence[rows])
+        evidence = MoveCounts(*(table[rows] for table in self.evidence))
+        return replace(self, counts=self.counts[rows], evidence=evidence)
 
     def update(self, rows: np.ndarray, later: "Carried") -> None:
         """Anyone absent is remembered as they were, however long they stay away."""
-        self.counts[rows], self.evidence[rows] = later.counts, later.evidence
+        self.counts[rows] = later.counts
+        for table, values in zip(self.evidence, later.evidence, strict=True):
+            table[rows] = values
         self.B, self.exposure, self.dispersion = later.B, later.exposure, later.dispersion
 
 

@@ -3,21 +3,11 @@
 from collections import defaultdict
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from tmmsb_spark.storage.model_folder import StoredModel
-from tmmsb_spark.tracking.folder import TABLES, WindowState
+from tmmsb_spark.tracking.folder import WindowState
 from tmmsb_spark.tracking.windows import Calendar
-
-
-def traffic_of(model: StoredModel) -> np.ndarray:
-    """Messages received, by the group of the sender and that of the recipient."""
-    groups, k = model.parameters.groups, model.parameters.k
-    traffic = np.zeros((k, k), np.int64)
-    for senders, recipients, messages in model.pair_counts():
-        np.add.at(traffic, (groups[senders], groups[recipients]), messages)
-    return traffic
 
 
 class Changes:
@@ -29,7 +19,8 @@ class Changes:
         windows = len(calendar.names)
         self.by_window: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(windows, np.int64))
         self.by_group: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((windows, k), np.int64))
-        self.rows: dict[str, list[pa.Table]] = {"moves": [], "traffic": []}
+        self.moves: list[pa.Table] = []
+        self.traffic: list[pa.Table] = []
 
     def add(self, window: int, ids: np.ndarray, model: StoredModel, state: WindowState) -> None:
         moves, groups, names = state.moves, model.parameters.groups, self.calendar.names
@@ -52,28 +43,35 @@ class Changes:
             "moved_out": (moves.from_group, None),
         }.items():
             self.by_group[column][window] = np.bincount(group, weights, self.k)
-        movers, since = model.people.take(moves.rows), [names[i] for i in moves.since]
-        self._add_rows(
-            "moves", window, movers, moves.from_group, moves.to_group, since, moves.z_score
-        )
-        pairs = np.nonzero(state.traffic)
-        self._add_rows("traffic", window, *pairs, state.traffic[pairs])
+        who_moved = {
+            "window": pa.repeat(names[window], len(moves.rows)),
+            "person": model.people.take(moves.rows),
+            "from_group": moves.from_group.astype(np.int32),
+            "to_group": moves.to_group.astype(np.int32),
+            "since": pa.array(names).take(moves.since),
+            "z_score": moves.z_score,
+        }
+        self.moves.append(pa.table(who_moved))
+        sending, receiving = np.array(np.nonzero(state.traffic), np.int32)
+        traffic = {
+            "window": pa.repeat(names[window], len(sending)),
+            "from_group": sending,
+            "to_group": receiving,
+            "received": state.traffic[sending, receiving],
+        }
+        self.traffic.append(pa.table(traffic))
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        names, edges = self.calendar.names, self.calendar.edges.tz_convert("UTC")
+    def tables(self) -> dict[str, pa.Table]:
+        names, edges = self.calendar.names, self.calendar.edges.tz_convert("UTC").as_unit("us")
         windows = {"window": names, "start": edges[:-1], "end": edges[1:], **self.by_window}
         groups = {
             "window": np.repeat(names, self.k),
-            "group": np.tile(np.arange(self.k), len(names)),
+            "group": np.tile(np.arange(self.k, dtype=np.int32), len(names)),
             **{column: counts.ravel() for column, counts in self.by_group.items()},
         }
-        tables = {
-            "windows": pa.table(windows).cast(TABLES["windows"]),
-            "groups": pa.table(groups).cast(TABLES["groups"]),
-            **{name: pa.concat_tables(parts) for name, parts in self.rows.items()},
+        return {
+            "windows": pa.table(windows),
+            "moves": pa.concat_tables(self.moves),
+            "groups": pa.table(groups),
+            "traffic": pa.concat_tables(self.traffic),
         }
-        return {name: table.to_pandas() for name, table in tables.items()}
-
-    def _add_rows(self, table: str, window: int, *columns: np.ndarray | list | pa.Array) -> None:
-        name = [self.calendar.names[window]] * len(columns[0])
-        self.rows[table].append(pa.table([name, *columns], schema=TABLES[table]))

@@ -9,9 +9,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tmmsb_spark.errors import InputError, is_transient
+from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.formats import check_not_newer, read_arrays, read_parquet, write_arrays
+from tmmsb_spark.storage.formats import (
+    MALFORMED,
+    check_not_newer,
+    read_arrays,
+    read_parquet,
+    write_arrays,
+)
+from tmmsb_spark.storage.model_folder import require
 from tmmsb_spark.storage.output import OutputKind
 from tmmsb_spark.storage.swap import read_whole
 from tmmsb_spark.tracking.chain import Carried
@@ -19,40 +26,7 @@ from tmmsb_spark.tracking.moves import MoveCounts, Moves
 
 FORMAT_VERSION = 1
 TRACKING = OutputKind("the output of track", "track.json")
-TABLES = {
-    "windows": pa.schema(
-        [
-            ("window", pa.string()),
-            ("start", pa.timestamp("us", "UTC")),
-            ("end", pa.timestamp("us", "UTC")),
-            *((name, pa.int64()) for name in ("messages", "people", "newcomers", "returned")),
-            *((name, pa.int64()) for name in ("absent", "moves")),
-        ]
-    ),
-    "moves": pa.schema(
-        [
-            *((name, pa.string()) for name in ("window", "person")),
-            *((name, pa.int32()) for name in ("from_group", "to_group")),
-            ("since", pa.string()),
-            ("z_score", pa.float64()),
-        ]
-    ),
-    "groups": pa.schema(
-        [
-            ("window", pa.string()),
-            ("group", pa.int32()),
-            *((name, pa.int64()) for name in ("people", "sent", "received")),
-            *((name, pa.int64()) for name in ("moved_in", "moved_out")),
-        ]
-    ),
-    "traffic": pa.schema(
-        [
-            ("window", pa.string()),
-            *((name, pa.int32()) for name in ("from_group", "to_group")),
-            ("received", pa.int64()),
-        ]
-    ),
-}
+TABLES = "windows", "moves", "groups", "traffic"
 
 
 @dataclass(frozen=True)
@@ -91,12 +65,8 @@ class Tracking:
     def _read(cls, folder: Location) -> "Tracking":
         summary, tables = read_summary(folder), {}
         for name in TABLES:
-            try:
+            with as_input_error(f"{folder}: {name}/ is damaged", "Run track again.", *MALFORMED):
                 tables[name] = read_parquet([_table_file(folder, name)]).to_pandas()
-            except (OSError, pa.ArrowException) as error:
-                if is_transient(error):
-                    raise
-                raise InputError(f"{folder}: {name}/ is damaged. Run track again.") from None
         return cls(str(folder), summary, **tables)
 
     def model_path(self, window: str) -> str:
@@ -114,59 +84,47 @@ class WindowState:
 
     carried: Carried
     moves: Moves
-    traffic: np.ndarray
+    traffic: np.ndarray  # deliveries, by the group of the sender and that of the recipient
 
 
 def read_summary(folder: Location) -> dict[str, Any]:
     if not TRACKING.matches(folder):
         raise InputError(f"{folder} has no track.json. Name a folder that 'track' wrote.")
-    try:
+    fault, fix = f"{folder}: track.json is damaged", "Run track again with --overwrite."
+    with as_input_error(fault, fix, *MALFORMED):
         summary = (folder / TRACKING.marker).read_json()
         check_not_newer(folder, summary["format_version"], FORMAT_VERSION)
-        is_whole = all(isinstance(summary.get(key), dict) for key in ("options", "models"))
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
-        if is_transient(error):
-            raise
-        is_whole = False
-    if not is_whole:
-        raise InputError(f"{folder}: track.json is damaged. Run track again with --overwrite.")
+        for key in "options", "models":
+            require(isinstance(summary[key], dict), f"{key} is not an object")
     return summary
 
 
-def write_tables(folder: Location, tracking: Tracking) -> None:
-    for name, schema in TABLES.items():
+def write_results(folder: Location, summary: dict[str, Any], tables: dict[str, pa.Table]) -> None:
+    for name, table in tables.items():
         (folder / name).make_folder()
-        table = pa.Table.from_pandas(getattr(tracking, name), schema, preserve_index=False)
         with _table_file(folder, name).create() as file:
-            pq.write_table(table.replace_schema_metadata(), file)
-    (folder / TRACKING.marker).write_json(tracking.summary)
+            pq.write_table(table, file)
+    (folder / TRACKING.marker).write_json(summary)
 
 
 def write_state(folder: Location, name: str, state: WindowState) -> None:
     arrays = vars(state.carried) | {"traffic": state.traffic}
-    for part, values in ("evidence", arrays.pop("evidence")), ("moves", state.moves):
-        arrays |= {f"{part}.{key}": value for key, value in vars(values).items()}
+    del arrays["evidence"]
+    for part, values in ("evidence", state.carried.evidence), ("moves", state.moves):
+        arrays |= {f"{part}.{key}": value for key, value in values._asdict().items()}
     (folder / "state").make_folder()
     write_arrays(folder / "state" / f"{name}.npz", arrays)
 
 
 def read_state(folder: Location, name: str) -> WindowState:
     file = folder / "state" / f"{name}.npz"
-
-    def part(prefix: str) -> dict[str, np.ndarray]:
-        return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
-
-    try:
+    with as_input_error(f"{file} is missing or damaged", "Run track again.", *MALFORMED):
         arrays = read_arrays(file)
-        evidence, dispersion = MoveCounts(**part("evidence.")), float(arrays["dispersion"])
+        evidence = MoveCounts(*(arrays[f"evidence.{key}"] for key in MoveCounts._fields))
+        moves = Moves(*(arrays[f"moves.{key}"] for key in Moves._fields))
+        dispersion = float(arrays["dispersion"])
         carried = Carried(arrays["counts"], evidence, arrays["B"], arrays["exposure"], dispersion)
-        return WindowState(carried, Moves(**part("moves.")), arrays["traffic"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        if is_transient(error):
-            raise
-        raise InputError(f"{file} is missing or damaged.") from None
+        return WindowState(carried, moves, arrays["traffic"])
 
 
 def _table_file(folder: Location, name: str) -> Location:

@@ -5,7 +5,7 @@ between the two that chance does not explain. MoveCounts adds up over windows, s
 move is found late, not guessed early.
 """
 
-from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ _DISPERSION_MEMORY = 20  # the earlier estimate counts as this many people
 _MEDIAN_CHI_SQUARE = 0.455
 
 
-@dataclass(frozen=True)
-class MoveCounts:
+class MoveCounts(NamedTuple):
     """One row a person. Counts are messages sent and received, shared out over the groups."""
 
     settled: np.ndarray  # the counts behind the person's group
@@ -27,16 +26,8 @@ class MoveCounts:
     def none(cls, people: int, k: int) -> "MoveCounts":
         return cls(np.zeros((people, k)), np.zeros((people, k)), np.zeros(people, np.int32))
 
-    def __getitem__(self, rows: np.ndarray) -> "MoveCounts":
-        return MoveCounts(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def __setitem__(self, rows: np.ndarray, values: "MoveCounts") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(values, field.name)
-
-
-@dataclass(frozen=True)
-class Moves:
+class Moves(NamedTuple):
     """One entry for each person who moved."""
 
     rows: np.ndarray

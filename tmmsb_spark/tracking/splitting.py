@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,43 +16,38 @@ from tmmsb_spark.inference.block import Block, rows_by_value, scramble
 from tmmsb_spark.inference.sizes import fits_one_task
 
 
-@dataclass(frozen=True)
 class WindowTotals:
-    """Totals for each window, and the first window of each person (one past the last: none)."""
+    """Totals for each window, and the first window of each person (one past the last: none).
 
-    messages: np.ndarray
-    recipients: np.ndarray
-    checksums: np.ndarray  # of addresses and times, so neither ids nor order affect them
-    first_window: np.ndarray
+    The checksums are of addresses and times, so neither ids nor order affect them.
+    """
 
-    @classmethod
-    def of(cls, log: PackedLog, edges: np.ndarray) -> "WindowTotals":
+    def __init__(self, log: PackedLog, edges: np.ndarray) -> None:
         windows, people, to_batches = len(edges) - 1, log.people, log.to_batches
 
-        def merge(parts: Iterator[WindowTotals]) -> WindowTotals:
+        def count(values: Iterator) -> tuple[np.ndarray, np.ndarray]:
             totals, first = np.zeros((3, windows), np.int64), np.full(people, windows, np.int32)
-            for part in parts:
-                totals += [part.messages, part.recipients, part.checksums]
-                np.minimum(first, part.first_window, out=first)
-            return WindowTotals(totals[0], totals[1], totals[2], first)
+            for batch, window in _timed(to_batches(values), edges):
+                block = batch.block
+                senders, recipients = hashes.value[block.senders], hashes.value[block.recipients]
+                named = replace(block, senders=senders, recipients=recipients)
+                checksums = scramble(named.hashes() + scramble(batch.times.view(np.uint64)))
+                for total, amounts in zip(totals, (1, 1 + block.sizes, checksums), strict=True):
+                    np.add.at(total, window, np.asarray(amounts).astype(np.int64))
+                np.minimum.at(first, block.senders, window)
+                np.minimum.at(first, block.recipients, window[block.rows])
+            return totals, first
 
-        def count(batch: Batch) -> WindowTotals:
-            batch, window = _timed(batch, edges)
-            block, hashes = batch.block, name_hashes.value
-            named = replace(
-                block, senders=hashes[block.senders], recipients=hashes[block.recipients]
-            )
-            checksums = scramble(named.hashes() + scramble(batch.times.view(np.uint64)))
-            totals, first = np.zeros((3, windows), np.int64), np.full(people, windows, np.int32)
-            for total, values in zip(totals, (1, block.sizes, checksums), strict=True):
-                np.add.at(total, window, np.asarray(values).astype(np.int64))
-            np.minimum.at(first, block.senders, window)
-            np.minimum.at(first, block.recipients, window[block.rows])
-            return WindowTotals(totals[0], totals[1], totals[2], first)
+        def merge(parts: Iterator[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+            totals, first = count(iter([]))
+            for more, other in parts:
+                totals, first = totals + more, np.minimum(first, other)
+            return totals, first
 
         names = log.census.people.to_numpy(zero_copy_only=False)
-        with shared(log.stored.spark, pd.util.hash_array(names).view(np.int64)) as name_hashes:
-            return log.stored.reduce(lambda values: merge(map(count, to_batches(values))), merge)
+        with shared(log.spark, pd.util.hash_array(names).view(np.int64)) as hashes:
+            totals, self.first_window = log.stored.reduce(count, merge)
+        self.messages, self.addresses, self.checksums = totals
 
 
 class SplitLog:
@@ -62,8 +57,7 @@ class SplitLog:
         self.log, self.totals, to_batches = log, totals, log.to_batches
 
         def split(values: Iterator) -> Iterator[tuple[int, Batch]]:
-            for whole in to_batches(values):
-                batch, window = _timed(whole, edges)
+            for batch, window in _timed(to_batches(values), edges):
                 for number, rows in rows_by_value(window):
                     if number >= first:
                         yield number, batch.take(rows)
@@ -75,10 +69,10 @@ class SplitLog:
         """The ids, in the whole log, of the people in these windows, and their pooled mail."""
         log = self.log
         stored: Parts[Batch] = self.pieces.only(windows[0], windows[-1])
-        addresses = (self.totals.messages + self.totals.recipients)[windows].sum()
-        if fits_one_task(addresses) and not log.fixed_partitions:
+        if fits_one_task(self.totals.addresses[windows].sum()) and not log.fixed_partitions:
             stored = stored.in_one_task()
-        ids, census = stored.reduce(lambda batches: _merge(map(_count, batches)), _merge)
+        census = stored.reduce(lambda batches: Census.merge(map(_census, batches)), Census.merge)
+        ids = np.sort(census.people.cast(pa.int32()))
         census = replace(census, people=log.census.people.take(ids))
         with ExitStack() as resources:
             present = resources.enter_context(shared(stored.spark, ids))
@@ -93,20 +87,14 @@ class SplitLog:
             yield ids, PackedLog(stored, renumbered, census, resources, log.fixed_partitions)
 
 
-def _timed(batch: Batch, edges: np.ndarray) -> tuple[Batch, np.ndarray]:
+def _timed(batches: Iterator[Batch], edges: np.ndarray) -> Iterator[tuple[Batch, np.ndarray]]:
     """The messages that have a time, and the window of each."""
-    batch = batch.take(np.flatnonzero(~np.isnan(batch.times)))
-    return batch, (edges.searchsorted(batch.times, side="right") - 1).astype(np.int32)
+    for whole in batches:
+        batch = whole.take(np.flatnonzero(~np.isnan(whole.times)))
+        yield batch, (edges.searchsorted(batch.times, side="right") - 1).astype(np.int32)
 
 
-def _count(batch: Batch) -> tuple[np.ndarray, Census]:
+def _census(batch: Batch) -> Census:
+    """Its people go by their ids, as text."""
     ids = np.union1d(batch.block.senders, batch.block.recipients)
-    return ids, Census.of(NamedBatch(batch, pa.array([], pa.string())))
-
-
-def _merge(parts: Iterator[tuple[np.ndarray, Census]]) -> tuple[np.ndarray, Census]:
-    everyone, censuses = np.zeros(0, np.int32), []
-    for ids, census in parts:
-        everyone = np.union1d(everyone, ids)
-        censuses.append(census)
-    return everyone, Census.merge(censuses)
+    return Census.of(NamedBatch(batch, pa.array(ids).cast(pa.string())))

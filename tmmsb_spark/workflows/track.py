@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from tmmsb_spark.storage.model_folder import StoredModel, read_model
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.storage.swap import current
 from tmmsb_spark.tracking.chain import Carried, fit_opening, fit_window
-from tmmsb_spark.tracking.changes import Changes, traffic_of
+from tmmsb_spark.tracking.changes import Changes
 from tmmsb_spark.tracking.folder import (
     FORMAT_VERSION,
     TRACKING,
@@ -27,8 +28,8 @@ from tmmsb_spark.tracking.folder import (
     WindowState,
     read_state,
     read_summary,
+    write_results,
     write_state,
-    write_tables,
 )
 from tmmsb_spark.tracking.moves import Moves
 from tmmsb_spark.tracking.options import TrackOptions
@@ -50,14 +51,19 @@ class Tracker:
     def __init__(
         self, path: str, options: TrackOptions, overwrite: bool, inputs: Iterable[str] = ()
     ) -> None:
-        self.options, self.overwrite = options, overwrite
+        self.options = options
         self.output = Output(path, TRACKING, True, inputs)
         self.earlier = current(self.output.location)
-        self.earlier_summary = self._earlier_summary() if TRACKING.matches(self.earlier) else {}
-        self.earlier_models = self.earlier_summary.get("models", {})
+        self.earlier_summary: dict[str, Any] = {}
+        if TRACKING.matches(self.earlier):
+            with suppress(InputError) if overwrite else nullcontext():
+                self.earlier_summary = read_summary(self.earlier)
         self.extends = bool(self.earlier_summary) and not overwrite
         if self.extends:
-            self._continue_options()
+            used = self.earlier_summary["options"]
+            self.options = replace(options, k=options.k or used.get("k"))
+            for name, value in self.options.flat().items():
+                self._check_same(name, used.get(name), value)
 
     def run(
         self,
@@ -78,12 +84,18 @@ class Tracker:
             options = replace(options, k=k)
         check_memberships(log.people, k)
         walk = _Walk(log, calendar, options, k, home)
-        self._check_nothing_is_lost(walk.fingerprints)
+        earlier_models = self.earlier_summary.get("models", {})
+        lost = [name for name in earlier_models if name not in walk.fingerprints]
+        if lost and self.extends:
+            raise InputError(
+                f"{self.output.location} has a model for {lost[0]}, but this log has no messages "
+                "then. Give the whole log to extend it, or --overwrite to replace it."
+            )
         untimed = census.messages - int(walk.totals.messages.sum())
         if untimed:
             logger.warning(f"left out {untimed:,} messages without a time.")
         with self.output.staged() as folder:
-            kept = walk.keep(self.earlier, self.earlier_models, folder)
+            kept = walk.keep(self.earlier, earlier_models, folder)
             walk.fit(kept, folder)
             summary = {
                 "format_version": FORMAT_VERSION,
@@ -97,27 +109,15 @@ class Tracker:
                 "models": walk.fingerprints,
                 "fitted": list(walk.fingerprints)[kept:],
                 "versions": {"tmmsb_spark": __version__},
+                **info,
             }
-            result = Tracking(str(self.output.location), summary | info, **walk.changes.tables())
-            write_tables(folder, result)
+            tables = walk.changes.tables()
+            write_results(folder, summary, tables)
+            frames = {name: table.to_pandas() for name, table in tables.items()}
+            result = Tracking(str(self.output.location), summary, **frames)
             for name, content in plots(result).items():
                 (folder / name).write_bytes(content)
         return result
-
-    def _earlier_summary(self) -> dict[str, Any]:
-        try:
-            return read_summary(self.earlier)
-        except InputError:
-            if self.overwrite:
-                return {}
-            raise
-
-    def _continue_options(self) -> None:
-        used = self.earlier_summary["options"]
-        if self.options.k is None:
-            self.options = replace(self.options, k=used.get("k"))
-        for name, value in self.options.flat().items():
-            self._check_same(name, used.get(name), value)
 
     def _home(self, log: PackedLog, unmasked: Unmasked | None) -> Home:
         given, used = self.options.home, tuple(self.earlier_summary.get("home", ()))
@@ -135,14 +135,6 @@ class Tracker:
                 f"{value}. Give the same options to extend it, or --overwrite to replace it."
             )
 
-    def _check_nothing_is_lost(self, models: dict[str, str]) -> None:
-        lost = [name for name in self.earlier_models if name not in models]
-        if lost and not self.overwrite:
-            raise InputError(
-                f"{self.output.location} has a model for {lost[0]}, but this log has no messages "
-                "then. Give the whole log to extend it, or --overwrite to replace it."
-            )
-
 
 class _Walk:
     """One way through the windows that have messages, and all that is carried along it."""
@@ -152,7 +144,7 @@ class _Walk:
     ) -> None:
         self.log, self.calendar, self.options = log, calendar, options
         self.k, self.home = k, home
-        self.totals = totals = WindowTotals.of(log, calendar.seconds)
+        self.totals = totals = WindowTotals(log, calendar.seconds)
         self.windows = np.flatnonzero(totals.messages).tolist()
         newcomers = np.bincount(totals.first_window[home.internal], minlength=len(calendar.names))
         self.opening = opening_length(newcomers[: len(calendar.names)], totals.messages, k)
@@ -174,8 +166,7 @@ class _Walk:
                 logger.warning(f"{earlier}: the window {name} is damaged, and is fitted again.")
                 return kept
             model.folder.copy_to(folder / "models" / name)
-            self._add(window, person_ids(model.people, self.log.census.people), model, state)
-            write_state(folder, name, state)
+            self._add(window, model, state, folder)
         return len(self.windows)
 
     def fit(self, kept: int, folder: Location) -> None:
@@ -186,30 +177,22 @@ class _Walk:
         if kept == 0:
             logger.info(f"Finding the groups in the mail up to {names[self.opening - 1]}")
             with split.open(range(self.opening)) as (ids, log):
-                self._open_with(self._fit_opening(ids, log), folder)
+                self._fit_opening(ids, log, folder)
         for done, window in enumerate(self.windows[kept:], kept):
             logger.info(f"Fitting {names[window]} ({done + 1} of {len(self.windows)})")
             with split.open(range(window, window + 1)) as (ids, log):
-                model, state = self._fit_window(window, ids, log, folder / "models" / names[window])
-            self._add(window, ids, model, state)
-            write_state(folder, names[window], state)
+                self._fit_window(window, ids, log, folder)
 
-    def _fit_opening(self, ids: np.ndarray, log: PackedLog) -> Carried:
+    def _fit_opening(self, ids: np.ndarray, log: PackedLog, folder: Location) -> None:
         k, options, staff = self.k, self.options.fit, self._staff_in(ids, log, self.k)
         found = fit_opening(backend_for(staff.log, k, options), k, options, self.opening)
-        carried = self.carried.of(ids)
-        carried.update(staff.rows, found)
-        return carried
+        self.carried.update(ids[staff.rows], found)
+        self._open_with(self.carried.of(ids), folder)
 
-    def _fit_window(
-        self, window: int, ids: np.ndarray, log: PackedLog, folder: Location
-    ) -> tuple[StoredModel, WindowState]:
+    def _fit_window(self, window: int, ids: np.ndarray, log: PackedLog, folder: Location) -> None:
         """Outsiders are placed anew in each window: nothing is carried for them."""
-        options, staff, carried = (
-            self.options.fit,
-            self._staff_in(ids, log, 2),
-            self.carried.of(ids),
-        )
+        options, name = self.options.fit, self.calendar.names[window]
+        staff, carried = self._staff_in(ids, log, 2), self.carried.of(ids)
         tied = partial(
             fit_window,
             earlier=carried.of(staff.rows),
@@ -219,12 +202,13 @@ class _Walk:
         )
         found = backend_for(staff.log, self.k, options).run(tied)
         carried.update(staff.rows, found.carried)
-        moves = replace(found.moves, rows=staff.rows[found.moves.rows])
-        info = {"window": self.calendar.names[window], "home": list(self.home.domains)}
+        moves = found.moves._replace(rows=staff.rows[found.moves.rows])
+        info = {"window": name, "home": list(self.home.domains)}
         parameters = staff.with_others(found.parameters, options)
         fit = Fit(parameters, found.run, options, info, internal=self.home.internal[ids])
-        model = train_and_save(folder, log, fit, logging.DEBUG, defers=True)
-        return model, WindowState(carried, moves, traffic_of(model))
+        model = train_and_save(folder / "models" / name, log, fit, logging.DEBUG, defers=True)
+        traffic = model.pairs_by(parameters.groups, parameters.groups, (self.k, self.k)).toarray()
+        self._add(window, model, WindowState(carried, moves, traffic), folder)
 
     def _staff_in(self, ids: np.ndarray, log: PackedLog, least: int) -> StaffMail:
         """Everyone, in a span in which fewer staff than that write to each other."""
@@ -236,9 +220,11 @@ class _Walk:
         nobody = np.zeros(0)
         write_state(folder, _OPENING, WindowState(carried, Moves(*[nobody] * 5), nobody))
 
-    def _add(self, window: int, ids: np.ndarray, model: StoredModel, state: WindowState) -> None:
+    def _add(self, window: int, model: StoredModel, state: WindowState, folder: Location) -> None:
+        ids = person_ids(model.people, self.log.census.people)
         self.carried.update(ids, state.carried)
         self.changes.add(window, ids, model, state)
+        write_state(folder, self.calendar.names[window], state)
 
     def _fingerprints(self) -> dict[str, str]:
         """Each covers all that its window's model depends on: options, opening and past."""
