@@ -53,7 +53,7 @@ def test_sizes_and_names_rest_on_staff_with_enough_mail(company):
     assert individuals.leaders[2].tolist() == TEAMS[2].tolist()
     assert overview.names[2] == "Around p16 and p17"
     assert overview.deliveries.tolist() == [[56, 128, 480], [132, 56, 0], [0, 0, 56]]
-    assert individuals.observed.sum() == overview.deliveries.sum()
+    assert individuals.bands.observed(company).sum() == overview.deliveries.sum()
 
 
 def test_a_name_keeps_its_domain_unless_most_people_share_it(company):

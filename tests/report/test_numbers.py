@@ -15,7 +15,7 @@ from tmmsb_spark.report.findings import work_out
 from tmmsb_spark.report.groups import GroupSummary, members_of
 from tmmsb_spark.report.memberships import Spanners, clear_groups
 from tmmsb_spark.report.style import safe_label
-from tmmsb_spark.report.traffic import Bands, Traffic, circles, observed_counts
+from tmmsb_spark.report.traffic import Bands, Traffic, circles
 from tmmsb_spark.storage.model_folder import StoredModel
 
 
@@ -67,9 +67,9 @@ def test_mixed_people_explain_why_mail_crosses_main_groups_more_than_B_says(stor
     B = np.where(np.eye(4), 0.1, 0.001)
     truth = Parameters("degree-corrected", B, rng.dirichlet([0.5] * 4, 120), np.ones(120))
     agreement = work_out(store(truth, 20_000), None)[0].agreement()
-    assert agreement.inside_by_role > 0.95 and agreement.observed_inside < 0.55
-    assert agreement.predicted_inside == pytest.approx(agreement.observed_inside, abs=0.01)
-    assert agreement.overlap > 0.98
+    assert agreement["inside_by_role"] > 0.95 and agreement["observed_inside"] < 0.55
+    assert agreement["predicted_inside"] == pytest.approx(agreement["observed_inside"], abs=0.01)
+    assert agreement["overlap"] > 0.98
 
 
 def test_planted_families_are_found_and_even_mail_has_none():
@@ -121,7 +121,7 @@ def test_streamed_traffic_equals_the_whole_matrix(make_model, monkeypatch):
     assert (bands.width, len(bands)) == (3, 14)
     assert np.all(np.diff(main[np.lexsort((main, bands.of_person))]) >= 0)
     in_band, in_group = np.eye(14)[bands.of_person], np.eye(3)[main]
-    assert np.array_equal(observed_counts(model, bands), in_band.T @ counts @ in_band)
+    assert np.array_equal(bands.observed(model), in_band.T @ counts @ in_band)
     assert np.array_equal(found.between, in_group.T @ counts @ in_group)
     assert np.array_equal(found.to_groups, counts @ in_group)
     assert np.array_equal(found.from_groups, counts.T @ in_group)

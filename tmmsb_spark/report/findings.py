@@ -5,7 +5,6 @@
 """
 
 from math import isqrt
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from tmmsb_spark.report.names import name_groups
 from tmmsb_spark.report.org_chart import OrgChart
 from tmmsb_spark.report.outsiders import Outsiders
 from tmmsb_spark.report.people import persons, searchable, usual_domain
-from tmmsb_spark.report.traffic import Bands, Traffic, circles, deliveries_of, observed_counts
+from tmmsb_spark.report.traffic import Bands, Traffic, circles, deliveries_of
 from tmmsb_spark.storage.model_folder import StoredModel
 
 FEWEST_ANONYMOUS = 5  # people behind any group or cell of an anonymous report
@@ -31,15 +30,6 @@ MOST_LISTED = 2000  # people in one list of the page
 _SPANNERS_SHOWN = 15
 _MOST_LEADERS = 20
 _MOST_LEADER_PAIRS = 30_000  # over all groups, which bounds the size of the page
-
-
-class Agreement(NamedTuple):
-    """Shares of the deliveries among placed staff, which tie B to the mail as it was observed."""
-
-    observed_inside: float  # stay within a main group
-    predicted_inside: float
-    inside_by_role: float  # reach someone who acts in the group that the sender acts in
-    overlap: float  # run between the groups that the model predicts
 
 
 class Overview:
@@ -97,16 +87,17 @@ class Overview:
         source, target = divmod(int(shares.argmax()), len(shares))
         return (source, target, float(shares.max())) if shares.any() else None
 
-    def agreement(self) -> Agreement:
+    def agreement(self) -> dict[str, float]:
+        """Shares of the deliveries among placed staff, which tie B to the observed mail."""
         observed = self.deliveries / (self.deliveries.sum() or 1)
         predicted = row_shares(self.predicted) * observed.sum(axis=1, keepdims=True)
         by_role = self.groups.weighted_B * (self.groups.sent * self.groups.expected_size)[:, None]
-        return Agreement(
-            observed_inside=float(observed.trace()),
-            predicted_inside=float(predicted.trace()),
-            inside_by_role=float(by_role.trace() / (by_role.sum() or 1)),
-            overlap=float(np.minimum(observed, predicted).sum()),
-        )
+        return {
+            "observed_inside": observed.trace(),  # a main group
+            "predicted_inside": predicted.trace(),
+            "inside_by_role": by_role.trace() / (by_role.sum() or 1),  # the group that both act in
+            "overlap": np.minimum(observed, predicted).sum(),  # run where the model predicts
+        }
 
     def _matrices(self, B: np.ndarray) -> dict[str, Matrix]:
         """The heat maps, by the names of their figures."""
@@ -167,7 +158,6 @@ class Individuals:
         self.several_addresses = several_addresses(model, directory)
         self.usual_domain = usual_domain(model)
         self.bands = Bands(model, overview.order, placed)
-        self.observed = observed_counts(model, self.bands) if traffic else None
         self.unmatched = busiest_unmatched(model, directory, MOST_LISTED) if directory else []
         self.without_mail = directory.without_mail if directory else []
 

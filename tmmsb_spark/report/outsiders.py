@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from tmmsb_spark.domains import domains_of
 from tmmsb_spark.report.memberships import largest_first, main_groups
@@ -22,20 +21,13 @@ class Outsiders:
     """Mail between placed staff and outsiders. Pseudonyms have no domains to list."""
 
     def __init__(self, model: StoredModel) -> None:
-        main, domains = main_groups(model), domains_of(model.people).dictionary_encode()
-        domain_of, names = domains.indices.to_numpy(), domains.dictionary.to_pylist()
-        shape = model.parameters.k, len(names)
-
-        def counted(staff: np.ndarray, others: np.ndarray, counts: np.ndarray) -> sparse.csr_array:
-            kept = (main[staff] >= 0) & ~model.internal[others]
-            places = main[staff[kept]], domain_of[others[kept]]
-            return sparse.csr_array((counts[kept], places), shape)
-
-        sent = received = sparse.csr_array(shape, dtype=np.int64)
-        for senders, recipients, messages in model.pair_counts():
-            sent = sent + counted(senders, recipients, messages)
-            received = received + counted(recipients, senders, messages)
-        rows = [(sent[[g]].toarray()[0], received[[g]].toarray()[0]) for g in range(shape[0])]
+        main, k = main_groups(model), model.parameters.k
+        domains = domains_of(model.people).dictionary_encode()
+        names = domains.dictionary.to_pylist()
+        outside = np.where(model.internal, -1, domains.indices.to_numpy())
+        sent = model.pairs_by(main, outside, (k, len(names)))
+        received = model.pairs_by(outside, main, (len(names), k)).T.tocsr()
+        rows = ((sent[[g]].toarray()[0], received[[g]].toarray()[0]) for g in range(k))
         self.deliveries = (sent + received).sum(axis=1)  # by group
         self.by_group = [_leading(names, *row) for row in rows]
         self.overall = _leading(names, sent.sum(axis=0), received.sum(axis=0))

@@ -92,7 +92,8 @@ def _pictures(model: StoredModel, overview: Overview, individuals: Individuals |
     if overview.direction and len(overview.direction.groups):
         makers["direction"] = partial(plots.direction, overview.direction, overview.names)
     if individuals is not None and len(individuals.bands):  # a row of these may be one person
-        bands, observed = individuals.bands, individuals.observed
+        bands = individuals.bands
+        observed = bands.observed(model) if overview.is_observed else None
         predicted = predicted_counts(model.parameters, model.sent, bands.of_person, len(bands))
         reference = predicted if observed is None else observed
         makers["predicted"] = partial(plots.frequencies, predicted, reference, bands, "Predicted")

@@ -34,6 +34,10 @@ class Bands:
     def __len__(self) -> int:
         return int(self.of_person.max()) + 1
 
+    def observed(self, model: StoredModel) -> np.ndarray:
+        """Deliveries from each band to each other."""
+        return model.pairs_by(self.of_person, self.of_person, (len(self), len(self))).toarray()
+
 
 class Traffic:
     """Mail among the placed staff, each counted in their main group."""
@@ -68,15 +72,6 @@ def deliveries_of(model: StoredModel, is_concerned: np.ndarray) -> int:
         int(messages[is_concerned[senders] | is_concerned[recipients]].sum())
         for senders, recipients, messages in model.pair_counts()
     )
-
-
-def observed_counts(model: StoredModel, bands: Bands) -> np.ndarray:
-    """Deliveries from each band to each other."""
-    band, size = bands.of_person + 1, len(bands) + 1
-    observed = np.zeros(size * size)
-    for senders, recipients, messages in model.pair_counts():
-        observed += np.bincount(band[senders] * size + band[recipients], messages, size * size)
-    return observed.reshape(size, size)[1:, 1:]
 
 
 def pair_matrix(
