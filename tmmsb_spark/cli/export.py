@@ -3,7 +3,8 @@
 import argparse
 
 from tmmsb_spark.cli.options import add_count, add_model_argument, add_output_arguments
-from tmmsb_spark.cli.report import add_directory_arguments, describe_directory, given_directory
+from tmmsb_spark.cli.report import add_directory_arguments, describe_directory, directory_options
+from tmmsb_spark.report.directory import read_directory
 from tmmsb_spark.report.export import FORMATS, export
 from tmmsb_spark.storage.model_folder import read_model
 
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> str:
     model = read_model(args.model)
-    directory = given_directory(args, model)
+    directory = read_directory(model, directory_options(args))
     edges = export(model, args.output, args.to, directory, args.min_messages, args.overwrite)
     what = f"{len(model.people):,} people" + f" and {edges:,} edges" * (args.to != "csv")
     return "\n".join([*describe_directory(model, directory), f"Wrote {what} to {args.output}."])

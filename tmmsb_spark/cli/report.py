@@ -2,11 +2,10 @@
 
 import argparse
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import fields, replace
 
-from tmmsb_spark.cli import fit_options
+from tmmsb_spark.cli.fit_options import add_plan_arguments, fit_plan
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.options import add_output_arguments
 from tmmsb_spark.cli.session import spark_session
@@ -55,13 +54,7 @@ def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save-model", metavar="MODEL", help="keep the fitted model in this folder"
     )
-    parser.add_argument(
-        "--warm-start", metavar="MODEL", help="continue from this model; groups keep their numbers"
-    )
-    fit_options.add_k_or_auto_argument(parser)
-    fit_options.add_home_argument(parser)
-    fit_options.add_groups_only_argument(parser)
-    fit_options.add_fit_arguments(parser)
+    add_plan_arguments(parser)
     add_input_arguments(parser, required=False)
 
 
@@ -83,27 +76,35 @@ def add_directory_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> str:
-    with model_of(args) as (model, fitting):
-        findings = report_on(model, args)
+    _, fitting, findings = write(args)
     figures = "" if args.figures is None else f" Its figures are in {args.figures}."
     kept = "" if args.save_model is None else f" The model is in {args.save_model}."
     wrote = f"Wrote {args.output}; open it in a browser.{figures}{kept}"
     return "\n".join([*fitting, *findings, wrote])
 
 
-@contextmanager
-def model_of(args: argparse.Namespace) -> Iterator[tuple[StoredModel, list[str]]]:
-    """The model that is named, or one fitted to the logs, with a summary of that fit."""
+def write(args: argparse.Namespace) -> tuple[StoredModel, list[str], list[str]]:
+    """Write the page. Returns its model, and lines on any fit and on what the page found."""
     if bool(args.input) == (args.model is not None):
         raise InputError("give either mail logs as INPUT, or a fitted model with --model.")
-    if args.input:
-        with _fitted(args) as fitted:
-            yield fitted
-        return
-    _refuse_log_arguments(args)
-    if vars(args).get("master") is None:
-        vars(args).pop("master", None)  # a job with this flag starts Spark for a remote path
-    yield read_model(args.model), []
+    with ExitStack() as stack:
+        if args.input:
+            model, fitting = _fitted(args, stack)
+        else:
+            _refuse_log_arguments(args)
+            model, fitting = read_model(args.model), []
+        directory = read_directory(model, directory_options(args))
+        overview, individuals = write_report(
+            model,
+            args.output,
+            directory=directory,
+            anonymous=args.anonymous,
+            figures=args.figures,
+            title=args.title,
+            overwrite=args.overwrite,
+        )
+    lines = describe_directory(model, directory, args.anonymous)
+    return model, fitting, lines + _describe_findings(overview, individuals)
 
 
 def _refuse_log_arguments(args: argparse.Namespace) -> None:
@@ -118,62 +119,36 @@ def _refuse_log_arguments(args: argparse.Namespace) -> None:
             )
 
 
-@contextmanager
-def _fitted(args: argparse.Namespace) -> Iterator[tuple[StoredModel, list[str]]]:
-    """A model that is not kept lies beside the page meanwhile, where executors can write too."""
-    from tmmsb_spark.cli.model_summary import describe_choices, describe_k
-    from tmmsb_spark.workflows.fit import fit_log
-    from tmmsb_spark.workflows.model_building import train_and_save
+def _fitted(args: argparse.Namespace, stack: ExitStack) -> tuple[StoredModel, list[str]]:
+    """A model that is not kept lies beside the page, where executors can write too.
 
-    plan = fit_options.fit_plan(args)
+    It and Spark last until ``stack`` closes.
+    """
+    from tmmsb_spark.cli.model_summary import describe_choices
+    from tmmsb_spark.workflows.model_building import fit_and_save
+
+    plan = fit_plan(args)
     check_input(args)
-    check_directory(_directory_options(args))
+    check_directory(directory_options(args))
     kept = [] if args.save_model is None else [args.save_model]
     page, _ = report_outputs(args.output, args.figures, args.overwrite, [*args.input, *kept])
-    with ExitStack() as stack:
-        if kept:
-            output = Output(args.save_model, MODEL, args.overwrite, [*args.input, args.output])
-        else:
-            plan = replace(plan, groups_only=True)
-            output = Output(sibling(page.location, "model"), MODEL, overwrite=True)
-        spark = stack.enter_context(spark_session(args))
-        checkpoint = sibling(output.location, "checkpoint")
-        if not kept:
-            stack.callback(output.location.delete)
-        with open_packed(spark, args) as (source, log):
-            fit = fit_log(log, plan.reading(source), checkpoint)
-            with output.staged() as folder:
-                train_and_save(folder, log, fit, input=source.counts())
-            checkpoint.delete()
-        model = read_model(output.location)
-        logger.info("Writing the report")
-        choices, selection = describe_choices(model), model.info.get("selection")
-        if args.anonymous:  # without the line that names the home
-            choices = [describe_k(selection)] if selection else []
-        yield model, [source.summary(), *choices]
+    if kept:
+        output = Output(args.save_model, MODEL, args.overwrite, [*args.input, args.output])
+    else:
+        plan = replace(plan, groups_only=True)
+        output = Output(sibling(page.location, "model"), MODEL, overwrite=True)
+    spark = stack.enter_context(spark_session(args))
+    if not kept:
+        stack.callback(output.location.delete)
+    with open_packed(spark, args) as (source, log):
+        fit_and_save(log, plan.reading(source), output, input=source.counts())
+    model = read_model(output.location)
+    logger.info("Writing the report")
+    home, *choice_of_k = describe_choices(model)
+    return model, [source.summary(), *([] if args.anonymous else [home]), *choice_of_k]
 
 
-def report_on(model: StoredModel, args: argparse.Namespace) -> list[str]:
-    """Write the page, and sum it up."""
-    directory = given_directory(args, model)
-    overview, individuals = write_report(
-        model,
-        args.output,
-        directory=directory,
-        anonymous=args.anonymous,
-        figures=args.figures,
-        title=args.title,
-        overwrite=args.overwrite,
-    )
-    lines = describe_directory(model, directory, args.anonymous)
-    return lines + _describe_findings(overview, individuals)
-
-
-def given_directory(args: argparse.Namespace, model: StoredModel) -> Directory | None:
-    return read_directory(model, _directory_options(args))
-
-
-def _directory_options(args: argparse.Namespace) -> DirectoryOptions:
+def directory_options(args: argparse.Namespace) -> DirectoryOptions:
     given = {option.name: getattr(args, option.name) for option in fields(DirectoryOptions)}
     if vars(args).get("input"):  # beside logs, --encoding is theirs, and --aliases stands alone
         given |= {"encoding": None, "aliases": args.directory and args.aliases}

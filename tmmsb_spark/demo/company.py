@@ -9,11 +9,10 @@ Five things are planted for the report to find:
 - Everyone opens threads to the helpdesk, which mostly answers.
 """
 
-import csv
-import io
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.simulation import Design, Simulator
@@ -87,12 +86,10 @@ def directory_csv() -> str:
     """Everyone's invented name, department and office."""
     names = [f"{a} {b}" for a in _GIVEN_NAMES.split() for b in _FAMILY_NAMES.split()]
     np.random.default_rng(0).shuffle(names)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["email", "name", "department", "office"])
-    for row, (address, name) in enumerate(zip(ADDRESSES, names, strict=True)):
-        team = address.partition("-")[0]
-        department = "Design" if row in _DESIGNERS else _DEPARTMENTS[team]
-        department = LISTED_ELSEWHERE.get(address, department)
-        writer.writerow([address, name, department, _OFFICES.get(team, "London")])
-    return text.getvalue()
+    teams = pd.Series({address: address.partition("-")[0] for address in ADDRESSES})
+    departments = teams.map(_DEPARTMENTS)
+    departments.iloc[_DESIGNERS] = "Design"
+    departments.update(LISTED_ELSEWHERE)
+    offices = teams.map(_OFFICES).fillna("London")
+    table = pd.DataFrame({"name": names, "department": departments, "office": offices})
+    return table.to_csv(index_label="email", lineterminator="\n")

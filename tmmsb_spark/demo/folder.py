@@ -1,7 +1,6 @@
 """Write the demo's mail, and measure how close its fit came to the truth."""
 
 import logging
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -23,36 +22,25 @@ logger = logging.getLogger(__name__)
 DEMO = OutputKind("a demo", "demo-recovery.json")
 
 
-@dataclass(frozen=True)
-class Recovery:
+def recovery_of(model: StoredModel, truth: StoredModel) -> dict[str, float]:
     """How close a fit came to the truth, once its groups are matched to the teams."""
-
-    people: int
-    in_right_group: int
-    membership_error: float  # the mean share of a person's membership that is misplaced
-    spanners: int
-    spanners_found: int
-    spanners_mistaken: int
-
-    @classmethod
-    def of(cls, model: StoredModel, truth: StoredModel) -> "Recovery":
-        rows = person_ids(truth.people, model.people)
-        spanners, found = set(rows[Spanners(truth).people]), set(Spanners(model).people)
-        # The fit chose its own number of groups, so either side may have some without a match.
-        k = max(model.parameters.k, truth.parameters.k)
-        true, fitted = (
-            np.pad(membership, [(0, 0), (0, k - membership.shape[1])])
-            for membership in (truth.parameters.membership, model.parameters.membership[rows])
-        )
-        fitted = fitted[:, linear_sum_assignment(true.T @ fitted, maximize=True)[1]]
-        return cls(
-            people=len(rows),
-            in_right_group=int((fitted.argmax(axis=1) == true.argmax(axis=1)).sum()),
-            membership_error=float(np.abs(fitted - true).sum(axis=1).mean() / 2),
-            spanners=len(spanners),
-            spanners_found=len(spanners & found),
-            spanners_mistaken=len(found - spanners),
-        )
+    rows = person_ids(truth.people, model.people)
+    spanners, found = set(rows[Spanners(truth).people]), set(Spanners(model).people)
+    # The fit chose its own number of groups, so either side may have some without a match.
+    k = max(model.parameters.k, truth.parameters.k)
+    true, fitted = (
+        np.pad(membership, [(0, 0), (0, k - membership.shape[1])])
+        for membership in (truth.parameters.membership, model.parameters.membership[rows])
+    )
+    fitted = fitted[:, linear_sum_assignment(true.T @ fitted, maximize=True)[1]]
+    return {
+        "people": len(rows),
+        "in_right_group": int((fitted.argmax(axis=1) == true.argmax(axis=1)).sum()),
+        "membership_error": float(np.abs(fitted - true).sum(axis=1).mean() / 2),
+        "spanners": len(spanners),
+        "spanners_found": len(spanners & found),
+        "spanners_mistaken": len(found - spanners),
+    }
 
 
 def write_company(spark: SparkSession, folder: Location, seed: int) -> StoredModel:
