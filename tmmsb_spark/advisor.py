@@ -29,10 +29,9 @@ from tmmsb_spark.storage.model_folder import StoredModel, read_model
 
 logger = logging.getLogger(__name__)
 
+File = str | os.PathLike[str]
 Time = datetime | np.datetime64 | str | float | None
 People = Iterable[str] | str | None
-
-_CAPACITY = 2_000_000
 
 
 class Suggestion(NamedTuple):
@@ -69,11 +68,7 @@ class Advisor:
     """
 
     def __init__(
-        self,
-        model: StoredModel,
-        aliases: str | os.PathLike[str] | None = None,
-        pseudonym_key: KeyFile | None = None,
-        capacity: int = _CAPACITY,
+        self, model: StoredModel, aliases: File | None, pseudonym_key: KeyFile | None, capacity: int
     ) -> None:
         if not isinstance(capacity, int | np.integer) or capacity < 1:
             raise InputError(f"capacity must be a whole number of 1 or more, not {capacity!r}.")
@@ -101,9 +96,9 @@ class Advisor:
         cls,
         model: Any,
         *,
-        aliases: str | os.PathLike[str] | None = None,
+        aliases: File | None = None,
         pseudonym_key: KeyFile | None = None,
-        capacity: int = _CAPACITY,
+        capacity: int = 2_000_000,
     ) -> "Advisor":
         """Read a model.
 

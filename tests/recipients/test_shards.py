@@ -57,16 +57,15 @@ def dealt(rows, recent, count, batches, learns_from_input=True):
     return list(pieces.values())
 
 
-def seen_windows(all_pieces, learns_from_input):
+def seen_windows(all_pieces):
     """By message id: the end of its sender's mailbox, as (writer, recipients)."""
     found = {}
     for pieces in all_pieces:
-        for questions in questions_in(pieces, learns_from_input):
+        for questions in questions_in(pieces):
             names = [*office().model.people.to_pylist(), *questions.mail.newcomers.to_pylist()]
             drafts, live = questions.drafts, questions.drafts.live.messages
             for row, key in enumerate(questions.carried["message_id"].to_pylist()):
-                mailboxes = drafts.live.mailboxes
-                mailbox = mailboxes.rows[slice(*mailboxes.bounds(drafts.block.senders[row]))]
+                mailbox = drafts.live.rows[slice(*drafts.live.bounds(drafts.block.senders[row]))]
                 assert key not in found
                 found[key] = [
                     (names[live.senders[i]], [names[p] for p in live.take(np.r_[i]).recipients])
@@ -101,7 +100,7 @@ def test_any_split_shows_a_draft_exactly_the_earlier_mail(bulk, instants, learns
         ][-WINDOW:]
     for count, batches in (1, 1), (3, 2), (25, 4):
         pieces = dealt(rows, recent, count, batches, learns_from_input)
-        assert seen_windows(pieces, learns_from_input) == wanted
+        assert seen_windows(pieces) == wanted
 
 
 @pytest.mark.parametrize("times", [range(4000), [7] * 4000, [None] * 4000])

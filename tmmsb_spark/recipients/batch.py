@@ -148,7 +148,7 @@ class Source:
             return shards.value.deal(mail, _carried(table), is_recent, learns)
 
         dealt = self._each_table(deal).shuffle(lambda v: ((pair[0], pair) for pair in v), count)
-        return dealt.map(lambda v: (q for own in by_number(v) for q in questions_in(own, learns)))
+        return dealt.map(lambda v: (q for own in by_number(v) for q in questions_in(own)))
 
     def answered(self, answer: Answer, columns: list[str], width: int, is_live: bool) -> Mapped:
         """An answer has ``width`` values. Unless ``is_live``, the rows keep their order."""
@@ -171,13 +171,13 @@ class Source:
         return Mapped.of(self.rows, lambda rows: answer_rows(map(frozen, gathered(rows))), schema)
 
     def _each_table(self, read: Callable[[pa.Table, bool], Iterable]) -> Parts:
-        def parts(rows: Rows, is_recent: bool) -> DataFrame:
+        def parts(rows: Rows, is_recent: bool) -> Parts:
             return Parts.of(
                 rows, lambda batches: (v for t in gathered(batches) for v in read(t, is_recent))
-            ).rows
+            )
 
         asked = parts(self.rows, False)
-        return Parts(asked if self.recent is None else asked.union(parts(self.recent, True)))
+        return asked if self.recent is None else asked.union(parts(self.recent, True))
 
 
 def _with_time(rows: Rows) -> Rows:

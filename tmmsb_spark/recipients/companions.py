@@ -36,7 +36,7 @@ def shares_of(table: sparse.csr_array, rows: np.ndarray, people: np.ndarray) -> 
 
 
 def _of_chunk(stored: History, drafts: Block) -> sparse.csr_array:
-    starts, ends = stored.mailboxes.bounds(drafts.recipients)
+    starts, ends = stored.bounds(drafts.recipients)
     has_mail = np.flatnonzero(ends > starts)
     rows, people = drafts.rows[has_mail], drafts.recipients[has_mail]
     order = np.lexsort((people, (ends - starts)[has_mail], rows))
@@ -55,10 +55,10 @@ def _of_chunk(stored: History, drafts: Block) -> sparse.csr_array:
 
 def _company(stored: History, people: np.ndarray) -> sparse.csr_array:
     """These people × everyone else: the share of their latest mail, the newer counting more."""
-    starts, ends = stored.mailboxes.bounds(people)
+    starts, ends = stored.bounds(people)
     lengths = np.minimum(ends - starts, LATEST)
     owners, latest = ragged.spans(ends - lengths, lengths)
-    rows = stored.mailboxes.rows[latest]
+    rows = stored.rows[latest]
     weights = np.sqrt(stored.messages.weights[rows] / np.sqrt(ends[owners] - latest))
     weights /= np.bincount(owners, weights)[owners] + _DOUBT
     weights = weights.astype(np.float32)

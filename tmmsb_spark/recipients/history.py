@@ -11,32 +11,7 @@ from tmmsb_spark.recipients.ragged import is_first, pair_keys
 
 MOST_RECIPIENTS = 500  # a larger message is not remembered
 NO_TIME = np.inf  # a row without a time comes after all others
-
-
-@dataclass(frozen=True)
-class Mailboxes:
-    """Every person's mailbox, one after another. A *position* is a place in that one list."""
-
-    keys: np.ndarray  # by position: the ``pair_keys`` of its owner and its message, in order
-    writers: np.ndarray  # by message
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """By position: the message."""
-        return self.keys.astype(np.int32)
-
-    @cached_property
-    def sent(self) -> np.ndarray:
-        """The positions of the messages that a mailbox's owner wrote."""
-        return np.flatnonzero(self.writers.take(self.rows) == self.keys >> 32)
-
-    def bounds(self, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where each mailbox starts and ends."""
-        return self.before(people, 0), self.before(people + 1, 0)
-
-    def before(self, people: np.ndarray, rows: np.ndarray | int) -> np.ndarray:
-        """Where each mailbox ends if only the messages before that row count."""
-        return self.keys.searchsorted(pair_keys(people, rows))
+_ALL = 2**31
 
 
 @dataclass(frozen=True)
@@ -44,7 +19,7 @@ class History:
     """Messages, oldest first. In a model's history a weight counts copies, the older ones less.
 
     A message's *circle* is its sender and recipients as one set, and a person's *mailbox* is the
-    messages whose circles hold them.
+    messages whose circles hold them. A *position* is a place in all mailboxes, laid end to end.
     """
 
     messages: Block
@@ -71,10 +46,23 @@ class History:
         return int(self.circles.recipients.max(initial=0)) + 1
 
     @cached_property
-    def mailboxes(self) -> Mailboxes:
-        keys = pair_keys(self.circles.recipients, self.circles.rows)
-        keys.sort()
-        return Mailboxes(keys, self.messages.senders)
+    def rows(self) -> np.ndarray:
+        """By position: the message."""
+        return self._mailboxes.astype(np.int32)
+
+    @cached_property
+    def sent(self) -> np.ndarray:
+        """The positions of the messages that a mailbox's owner wrote."""
+        return np.flatnonzero(self.messages.senders.take(self.rows) == self._mailboxes >> 32)
+
+    def bounds(self, people: np.ndarray, known: np.ndarray | int = _ALL) -> np.ndarray:
+        """The starts and the ends of mailboxes, if only the first ``known`` messages count."""
+        return self._mailboxes.searchsorted([pair_keys(people, 0), pair_keys(people, known)])
+
+    @cached_property
+    def _mailboxes(self) -> np.ndarray:
+        """By position: the ``pair_keys`` of its owner and its message."""
+        return np.sort(pair_keys(self.circles.recipients, self.circles.rows))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 HIDDEN = 32
-_ROWS_AT_ONCE = 512  # their hidden units stay in the processor's cache
+_ROWS_AT_ONCE = 512  # bounds the memory of their hidden units
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,7 @@ class Network:
         return units @ self.output + table @ self.direct + self.bias, units
 
     def log_odds(self, table: np.ndarray) -> np.ndarray:
-        log_odds = np.empty(len(table), np.float32)
-        for first in range(0, len(table), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            # In double precision, so that equal rows get equal odds wherever they stand.
-            log_odds[rows] = self.forward(table[rows].astype(np.float64))[0]
-        return np.clip(log_odds, -60, 60)
+        """In double precision, so that equal rows get equal odds wherever they stand."""
+        parts = np.split(table, range(_ROWS_AT_ONCE, len(table), _ROWS_AT_ONCE))
+        log_odds = [self.forward(part.astype(np.float64))[0] for part in parts]
+        return np.concatenate(log_odds, dtype=np.float32).clip(-60, 60)

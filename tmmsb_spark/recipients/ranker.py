@@ -19,7 +19,7 @@ from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.recipients.reasons import alarm_reasons
 from tmmsb_spark.recipients.votes import LIVE, STORED, Vote, count_votes, rule_votes
-from tmmsb_spark.recipients.windows import Windows, live_windows, stored_windows
+from tmmsb_spark.recipients.windows import LiveWindows, StoredWindows, Windows
 
 MOST_SUGGESTIONS = 1000
 FEATURES = 8 + 2 * len(Vote)
@@ -118,7 +118,7 @@ class Ranker:
 
     def windows(self, drafts: Drafts) -> tuple[Iterator[Windows], Iterator[Windows]]:
         """STORED, then LIVE."""
-        return stored_windows(self.history, drafts.block), live_windows(drafts)
+        return StoredWindows.batches(self.history, drafts), LiveWindows.batches(drafts.live, drafts)
 
     def votes(self, drafts: Drafts, rows: np.ndarray, people: np.ndarray) -> np.ndarray:
         """Pairs × windows × Vote, for sorted pairs of a draft and a person who is not on it."""
@@ -126,14 +126,14 @@ class Ranker:
 
     def recipient_votes(self, messages: Drafts) -> np.ndarray:
         """``votes`` for each recipient, had they been left off their message."""
-        block = messages.block
-        live = count_votes(live_windows(messages), block.rows, block.recipients, leave_out=True)
+        block, windows = messages.block, LiveWindows.batches(messages.live, messages)
+        live = count_votes(windows, block.rows, block.recipients, leave_out=True)
         # Copies of a message have the same stored votes, which are counted once.
         keys = block.sort_keys(block.hashes())
         _, firsts, copy_of = np.unique(keys, return_index=True, return_inverse=True)
         distinct = block.take(firsts)
-        windows = stored_windows(self.history, distinct)
-        stored = count_votes(windows, distinct.rows, distinct.recipients, leave_out=True)
+        of_stored = StoredWindows.batches(self.history, Drafts.frozen(distinct))
+        stored = count_votes(of_stored, distinct.rows, distinct.recipients, leave_out=True)
         counted = ragged.pair_keys(distinct.rows, distinct.recipients)
         order = np.argsort(counted)
         wanted = ragged.pair_keys(copy_of[block.rows], block.recipients)

@@ -80,6 +80,7 @@ class Piece:
     mail: Mail
     is_asked: np.ndarray  # marks the rows that this shard answers
     carried: pa.Table  # for those rows
+    is_live: np.ndarray  # marks those that later rows draw on
     is_recent: bool
 
 
@@ -115,8 +116,8 @@ class Shards:
         first = np.searchsorted(self.places, places).astype(np.int32)
         last = np.searchsorted(self.places, places, "right")
         rows, people = everyone_on(block)
-        is_history = is_recent | ((mail.times != NO_TIME) & learns_from_input)
-        is_remembered = (is_history & mail.is_message & (block.sizes <= MOST_RECIPIENTS))[rows]
+        is_live = mail.is_message & (is_recent | ((mail.times != NO_TIME) & learns_from_input))
+        is_remembered = (is_live & (block.sizes <= MOST_RECIPIENTS))[rows]
         is_split = (last > first)[people]
 
         whole = is_remembered & ~is_split
@@ -143,11 +144,11 @@ class Shards:
         for shard in np.flatnonzero(np.diff(needs.indptr)).tolist():
             own = needs.indices[needs.indptr[shard] : needs.indptr[shard + 1]]
             is_asked = (answered_in[own] == shard) & (not is_recent)
-            piece = mail.take(own).compacted()
-            yield shard, Piece(piece, is_asked, carried.take(own[is_asked]), is_recent)
+            piece, of_asked = mail.take(own).compacted(), carried.take(own[is_asked])
+            yield shard, Piece(piece, is_asked, of_asked, is_live[own], is_recent)
 
 
-def questions_in(pieces: Sequence[Piece], learns_from_input: bool) -> Iterator[Questions]:
+def questions_in(pieces: Sequence[Piece]) -> Iterator[Questions]:
     """One shard's rows. Those without a time draw on the recent mail alone."""
     carried = [piece.carried for piece in pieces if piece.is_asked.any()]
     if not carried:
@@ -155,17 +156,14 @@ def questions_in(pieces: Sequence[Piece], learns_from_input: bool) -> Iterator[Q
     mail, table = Mail.join([piece.mail for piece in pieces]), pa.concat_tables(carried)
     asked = np.flatnonzero(np.concatenate([piece.is_asked for piece in pieces]))
     is_recent = np.repeat([p.is_recent for p in pieces], [len(p.mail) for p in pieces])
-    is_timed = mail.times != NO_TIME
-    for is_chosen, is_history in (
-        (is_timed, is_recent | (is_timed & learns_from_input)),
-        (~is_timed, is_recent),
-    ):
+    is_live, is_timed = np.concatenate([piece.is_live for piece in pieces]), mail.times != NO_TIME
+    for is_chosen, is_history in (is_timed, is_live), (~is_timed, is_live & is_recent):
         chosen = np.flatnonzero(is_chosen[asked])
         if len(chosen):
             rows = asked[chosen]
             order = np.lexsort((mail.times[rows], mail.block.senders[rows]))
             chosen, rows = chosen[order], rows[order]
-            drafts = Drafts.of(mail.block, mail.times, mail.keys, is_history & mail.is_message)
+            drafts = Drafts.of(mail.block, mail.times, mail.keys, is_history)
             yield Questions(mail.take(rows), drafts.take(rows), table.take(chosen), mail)
 
 

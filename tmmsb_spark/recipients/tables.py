@@ -10,12 +10,12 @@ from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.simulation import Simulator
 from tmmsb_spark.recipients.arrays import block_file, read_block, read_numbers, write_file
 from tmmsb_spark.recipients.calibration import Calibration
-from tmmsb_spark.recipients.format1.ranker import Format1Ranker
-from tmmsb_spark.recipients.format1.tables import read_blend
+from tmmsb_spark.recipients.format1.ranker import Blend, Format1Ranker
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.recipients.ranker import FEATURES, Ranker
+from tmmsb_spark.recipients.training.backtest import Learnt
 from tmmsb_spark.recipients.training.deferred import learnt_later
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, damage_reported
@@ -50,41 +50,32 @@ def is_format_1(model: StoredModel) -> bool:
 
 
 def read_ranker(model: StoredModel) -> Ranker:
-    groups = GroupChances.of(model.parameters)
+    groups, is_old = GroupChances.of(model.parameters), is_format_1(model)
     with damage_reported(model.folder):
-        if is_format_1(model):
-            blend = read_blend(model) if model.table("blend") else None
-            return Format1Ranker(groups, History.empty(), blend=blend)
-        network = _read_network(model)
-        if network is None:
-            return Ranker(groups, History.empty())
-        messages = read_history(model)
-    return Ranker(groups.recounted(messages), History(messages), network)
-
-
-def _read_network(model: StoredModel) -> Network | None:
-    if learnt := learnt_later(model):
-        return learnt.network
-    if model.table("network") is None:
-        return None
-    return Network.of(read_numbers(model, "network"), FEATURES)
+        learnt = learnt_later(model) or _read_learnt(model)
+        if is_old:
+            blend = Blend.read(model) if model.table("blend") else None
+            return Format1Ranker(groups, History.empty(), None, learnt.calibration, blend)
+        history = History(read_block(model, "history")[0]) if learnt.network else History.empty()
+    return Ranker(groups.recounted(history.messages), history, learnt.network, learnt.calibration)
 
 
 def read_calibrated(model: StoredModel) -> Ranker:
-    """A ranker that can also score."""
+    """A ranker that can score, even if no mail was held back to set its rates."""
     ranker = read_ranker(model)
-    return replace(ranker, calibration=_read_calibration(model, ranker))
+    calibration = ranker.calibration or _simulated_calibration(model.parameters, ranker)
+    return replace(ranker, calibration=calibration)
 
 
-def _read_calibration(model: StoredModel, ranker: Ranker) -> Calibration:
-    if (learnt := learnt_later(model)) and learnt.calibration is not None:
-        return learnt.calibration
-    if model.table("calibration") is None:
-        return _simulated_calibration(model.parameters, ranker)
-    with damage_reported(model.folder):
+def _read_learnt(model: StoredModel) -> Learnt:
+    network = calibration = None
+    if model.table("network"):
+        network = Network.of(read_numbers(model, "network"), FEATURES)
+    if model.table("calibration"):
         numbers = read_numbers(model, "calibration")
         numbers["coefficients"] = numbers["coefficients"].reshape(-1, len(numbers["lowest"]))
-        return Calibration(**numbers)
+        calibration = Calibration(**numbers)
+    return Learnt(network, calibration)
 
 
 def read_history(model: StoredModel) -> Block:
@@ -92,7 +83,7 @@ def read_history(model: StoredModel) -> Block:
 
 
 def _simulated_calibration(parameters: Parameters, ranker: Ranker) -> Calibration:
-    """Where no mail was held back, ordinary mail is what the model itself would write."""
+    """Ordinary mail is then what the model itself would write."""
     groups = ranker.groups
     if (groups.membership[-1] @ groups.totals) < 1e-3:
         raise InputError("this model expects next to no mail, so it cannot score. Fit it again.")

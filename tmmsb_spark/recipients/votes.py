@@ -7,7 +7,6 @@ Resemblance is the Jaccard overlap J of the two sets of people, the sender inclu
 
 from collections.abc import Iterable, Iterator
 from enum import IntEnum, auto
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -42,14 +41,6 @@ _TOTALLED = *range(_AGAINST, _KERNELS), Vote.ANY_SLOW, Vote.SENT_SLOW  # for the
 _BALLOTS_AT_ONCE = 8192  # their kernels stay in the processor's cache
 
 
-class Tally(NamedTuple):
-    """The votes of one run's circles by the plain rule."""
-
-    rows: slice  # of all the drafts
-    people: np.ndarray  # everyone in the circles, sorted
-    votes: np.ndarray  # drafts × those people
-
-
 def count_votes(
     batches: Iterable[Windows], rows: np.ndarray, people: np.ndarray, leave_out: bool = False
 ) -> np.ndarray:
@@ -71,9 +62,12 @@ def count_votes(
     return votes
 
 
-def rule_votes(batches: Iterable[Windows], floor: float = 0.0) -> Iterator[Tally]:
-    """By the plain rule: J⁴ / √age. Those who are on a draft get no votes for it.
+def rule_votes(
+    batches: Iterable[Windows], floor: float = 0.0
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """For each run: its rows of the drafts, everyone in its circles, and drafts × those people.
 
+    The votes follow the plain rule, J⁴ / √age. Those who are on a draft get none for it.
     ``floor`` is added to J⁴, so that frequent contacts get votes whatever the draft.
     """
     for windows in batches:
@@ -90,11 +84,11 @@ def rule_votes(batches: Iterable[Windows], floor: float = 0.0) -> Iterator[Tally
             circles = windows.circles.sliced(slice(*circle_starts[run : run + 2]))
             own = weights[windows.ballot_starts[first] : windows.ballot_starts[end]]
             rows = slice(windows.rows.start + first, windows.rows.start + end)
-            yield Tally(rows, *_tally(drafts, circles, own.reshape(len(drafts), -1)))
+            yield rows, *_tally(drafts, circles, own.reshape(len(drafts), -1))
 
 
 def _tally(drafts: Block, circles: Block, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``people`` and ``votes`` of a Tally, from drafts × circles."""
+    """Everyone in the circles, sorted, and their votes. ``weights`` is drafts × circles."""
     people, columns = np.unique(circles.recipients, return_inverse=True)
     entries = np.ones(len(columns)), columns, circles.starts
     members = sparse.csc_array(entries, shape=(len(people), len(circles)))

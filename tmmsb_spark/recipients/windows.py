@@ -10,8 +10,9 @@ circles. A *ballot* is a draft and one circle of its run.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -42,12 +43,25 @@ class Windows(ABC):
     ``message_runs`` says which run sees each.
     """
 
-    history: History
-    rows: slice
-    drafts: Block
     runs: np.ndarray
     messages: np.ndarray
     message_runs: np.ndarray
+
+    def __init__(self, history: History, drafts: Drafts, rows: slice) -> None:
+        self.history, self.rows, self.drafts = history, rows, drafts.block.sliced(rows)
+
+    @classmethod
+    def batches(cls, history: History, drafts: Drafts) -> Iterator[Self]:
+        """For drafts in the order of ``Drafts.by_sender``. A batch without mail is left out."""
+        first, size = 0, _BATCH_DRAFTS
+        while first < len(drafts):
+            windows = cls(history, drafts, slice(first, min(first + size, len(drafts))))
+            if size > 1 and windows.addresses > _BATCH_ADDRESSES:
+                size //= 2
+                continue
+            if len(windows.messages):
+                yield windows
+            first, size = windows.rows.stop, min(2 * size, _BATCH_DRAFTS)
 
     @abstractmethod
     def faded(self) -> np.ndarray:
@@ -123,28 +137,27 @@ class Windows(ABC):
 class StoredWindows(Windows):
     """All the drafts of a sender see the same mail, and so are one run."""
 
-    def __init__(self, stored: History, drafts: Block, rows: slice) -> None:
-        self.history, self.rows, self.drafts = stored, rows, drafts.sliced(rows)
+    def __init__(self, history: History, drafts: Drafts, rows: slice) -> None:
+        super().__init__(history, drafts, rows)
         is_first = ragged.is_first(self.drafts.senders)
         self.runs = is_first.cumsum() - 1
-        mailboxes = self.history.mailboxes
-        starts, ends = mailboxes.bounds(self.drafts.senders[is_first])
+        starts, ends = history.bounds(self.drafts.senders[is_first])
         firsts = np.maximum(starts, ends - STORED_WINDOW)
         latest_runs, latest = ragged.spans(firsts, ends - firsts)
 
-        sent_starts, sent_firsts, sent_ends = mailboxes.sent.searchsorted([starts, firsts, ends])
+        sent_starts, sent_firsts, sent_ends = history.sent.searchsorted([starts, firsts, ends])
         oldest = np.clip(sent_ends - STORED_SENT, sent_starts, sent_firsts)
         older_runs, older = ragged.spans(oldest, sent_firsts - oldest)
 
-        self._positions = np.concatenate([mailboxes.sent[older], latest])
+        self._positions = np.concatenate([history.sent[older], latest])
         self.message_runs = np.concatenate([older_runs, latest_runs])
-        self.messages = mailboxes.rows[self._positions]
+        self.messages = history.rows[self._positions]
         self._owners, self._ends, self._sent_ends = self.drafts.senders[is_first], ends, sent_ends
 
     def faded(self) -> np.ndarray:
         stored, runs = self.history.messages, self.message_runs
         is_sent = stored.senders[self.messages] == self._owners[runs]
-        sent_before = self.history.mailboxes.sent.searchsorted(self._positions[is_sent])
+        sent_before = self.history.sent.searchsorted(self._positions[is_sent])
         sent_ages = np.full(len(runs), np.inf)
         sent_ages[is_sent] = self._sent_ends[runs[is_sent]] - sent_before
         copies = np.minimum(stored.weights[self.messages], _MOST_COPIES).astype(np.float32)
@@ -156,10 +169,10 @@ class StoredWindows(Windows):
 class LiveWindows(Windows):
     """Each draft sees the LIVE_WINDOW messages before it, and each of them counts once."""
 
-    def __init__(self, drafts: Drafts, rows: slice) -> None:
-        self.history, self.rows, self.drafts = drafts.live, rows, drafts.block.sliced(rows)
-        mailboxes, senders = self.history.mailboxes, self.drafts.senders
-        starts, ends = mailboxes.before(senders, 0), mailboxes.before(senders, drafts.known[rows])
+    def __init__(self, history: History, drafts: Drafts, rows: slice) -> None:
+        super().__init__(history, drafts, rows)
+        senders = self.drafts.senders
+        starts, ends = history.bounds(senders, drafts.known[rows])
         is_first = ragged.is_first(senders) | ragged.is_first((ends - starts) // _RUN_MESSAGES)
         self.runs = is_first.cumsum() - 1
         self._lengths = np.minimum(ends - starts, LIVE_WINDOW)
@@ -167,7 +180,7 @@ class LiveWindows(Windows):
         firsts = (ends - self._lengths)[is_first]
         lengths = ends[np.roll(is_first, -1)] - firsts  # up to the end of the run's last draft
         self.message_runs, seen = ragged.spans(firsts, lengths)
-        self.messages = mailboxes.rows[seen]
+        self.messages = history.rows[seen]
         self._owners = senders[is_first]
         self._ends = ends + (ragged.starts_of(lengths)[:-1] - firsts)[self.runs]  # in ``messages``
 
@@ -203,16 +216,6 @@ class LiveWindows(Windows):
         return [np.bincount(ballots, each, self.ballot_starts[-1]) for each in weights]
 
 
-def stored_windows(stored: History, drafts: Block) -> Iterator[Windows]:
-    """For drafts sorted by sender. A batch whose senders have no mail is left out."""
-    return _in_batches(partial(StoredWindows, stored, drafts), len(drafts))
-
-
-def live_windows(drafts: Drafts) -> Iterator[Windows]:
-    """For drafts in the order of ``Drafts.by_sender``. A batch without earlier mail is left out."""
-    return _in_batches(partial(LiveWindows, drafts), len(drafts))
-
-
 def round_exactly(values: np.ndarray) -> None:
     """Round in place to multiples of 2⁻¹², whose sums are exact in any order.
 
@@ -220,18 +223,6 @@ def round_exactly(values: np.ndarray) -> None:
     """
     values += _ROUNDER
     values -= _ROUNDER
-
-
-def _in_batches(windows_of: Callable[[slice], Windows], drafts: int) -> Iterator[Windows]:
-    first, size = 0, _BATCH_DRAFTS
-    while first < drafts:
-        windows = windows_of(slice(first, min(first + size, drafts)))
-        if size > 1 and windows.addresses > _BATCH_ADDRESSES:
-            size //= 2
-            continue
-        if len(windows.messages):
-            yield windows
-        first, size = windows.rows.stop, min(2 * size, _BATCH_DRAFTS)
 
 
 def _fades(ages: np.ndarray, sent_ages: np.ndarray, copies: np.ndarray | float) -> np.ndarray:

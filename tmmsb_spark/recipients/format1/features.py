@@ -9,7 +9,6 @@ from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.format1.contacts import ALONE, COUNTS, SENT, SLOW, Contacts
 from tmmsb_spark.recipients.ranker import scaled
 
-FEATURES, ENDING_FEATURES = 31, 19
 CIRCLES = slice(1 + COUNTS, 8 + COUNTS)  # the features that come from the sender's circles
 _FAINT = 0.03
 
@@ -22,7 +21,7 @@ def features(
     by_groups: np.ndarray,
     leave_out: bool,
 ) -> np.ndarray:
-    """Pairs × FEATURES, for sorted pairs of a row of ``drafts`` and a person.
+    """Pairs × features, for sorted pairs of a row of ``drafts`` and a person.
 
     With ``leave_out`` each person is on their draft, and is judged as if they were not.
     """
@@ -44,7 +43,7 @@ def features(
 
 
 def ending_features(contacts: Contacts, drafts: Block) -> np.ndarray:
-    """Drafts × ENDING_FEATURES: the evidence that a draft with recipients is complete."""
+    """Drafts × features: the evidence that a draft with recipients is complete."""
     rows, circles, shared = contacts.overlaps(drafts)
     given, sizes = drafts.sizes[rows], contacts.circle_sizes[circles]
     own, quick, joined = contacts.circle_weights[circles].T

@@ -7,13 +7,16 @@ from scipy.special import expit
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import ragged
+from tmmsb_spark.recipients.arrays import read_numbers
 from tmmsb_spark.recipients.format1.contacts import SENT, Contacts
 from tmmsb_spark.recipients.format1.features import CIRCLES, ending_features, favourites, features
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.recipients.ranker import CONTACT_SLIP, Judged, Ranker, Suggested, lowest, not_on
 from tmmsb_spark.recipients.votes import STORED, Vote
+from tmmsb_spark.storage.model_folder import StoredModel
 
+_FEATURES, _ENDING_FEATURES = 31, 19  # the inputs of the two networks
 _HEDGE = 0.1  # the groups' own share of a chance
 _SPARE = 12  # candidates from each source, beyond the number of suggestions
 _MOST_ENDED = 12  # recipients; in a larger message one more or less says little
@@ -26,6 +29,13 @@ class Blend:
     contacts: Contacts
     next_recipient: Network
     ending: Network  # whether a draft is complete
+
+    @classmethod
+    def read(cls, model: StoredModel) -> "Blend":
+        numbers = read_numbers(model, "blend")
+        next_recipient = Network.of(numbers, _FEATURES, "next_recipient_")
+        ending = Network.of(numbers, _ENDING_FEATURES, "ending_")
+        return cls(Contacts.read(model), next_recipient, ending)
 
 
 @dataclass(frozen=True)
