@@ -79,7 +79,7 @@ def train(mail: Mail, k: int) -> tuple[Ranker, Examples]:
     parameters, times = fit(mail.backend(), k)[0], mail.times.astype(float)
     is_small = fits_one_task(mail.activity.sum(), parameters.membership.size)
     plan, placed = (
-        BacktestPlan.of(Activity.of(mail.block, mail.people), is_small),
+        BacktestPlan(Activity.of(mail.block, mail.people), is_small),
         Clock.of(times).place(mail.block, times),
     )
     folds = folds_of(cut_log(Gathered.of(placed, plan), plan), parameters)

@@ -81,7 +81,7 @@ class Advisor:
         self._codes = person_codes(len(self._names), [])
         self._ranker = read_calibrated(model)
         self._is_frozen = is_format_1(model)
-        self._age = ModelAge.of(model)
+        self._age = ModelAge(model)
         self._warned: set[str] = set()
 
         self._lock = threading.Lock()

@@ -41,6 +41,18 @@ def test_the_blend_beats_its_baselines_and_ranks_are_literal():
     )
 
 
+def test_openings_are_measured_as_they_would_be_alone():
+    found = office()
+    tasks = RecipientTasks(found.ranker.groups, found.ranker, found.earlier.pair_counts(PEOPLE))
+    messages = found.later.take(found.later.by_sender()[:90])
+    bits, is_opening = np.arange(90), np.arange(90) % 3 == 0
+    together = tasks.run(messages, bits, is_opening)
+    alone = tasks.run(messages.take(bits[is_opening]), bits[is_opening], np.zeros(30, bool))
+    for task in "forgotten", "wrong":
+        assert len(alone[f"{task}_recipient"]) > 5 and not len(alone[f"{task}_in_opening"])
+        np.testing.assert_allclose(together[f"{task}_in_opening"], alone[f"{task}_recipient"])
+
+
 def test_a_message_opens_a_thread_unless_its_circle_wrote_within_two_days():
     day = 86_400.0
     rows = [("a", ["b"], 0), ("b", ["a"], day), ("a", ["b", "c"], day), ("a", ["b"], 2.5 * day)]

@@ -49,7 +49,7 @@ def threaded(count, seed=0):
 
 def backtest(block, times, parameters, options=None, is_small=True):
     """What the backtest of a log teaches, and the history that its model stores."""
-    plan = BacktestPlan.of(Activity.of(block.collapsed(), len(parameters.membership)), is_small)
+    plan = BacktestPlan(Activity.of(block.collapsed(), len(parameters.membership)), is_small)
     clock = Clock.of(times)
     placed = clock.place(block, times) if clock else Placed.at_random(block.collapsed())
     found = learn(Gathered.of(placed, plan), plan, parameters, options or FitOptions())

@@ -115,11 +115,11 @@ def test_companions_are_those_of_a_loop_over_the_recipients_mail(seed, monkeypat
     stored = replace(mail.take(np.arange(100)), weights=rng.uniform(0.1, 3, 100))
     drafts = [*lists(mail.take(np.arange(100, 130))), (0, []), (0, [PEOPLE + 1])]
     messages = [({s, *to}, w) for (s, to), w in zip(lists(stored), stored.weights, strict=True)]
-    table = companions.companions(History(stored), Block.from_lists(drafts))
     rows, people = np.indices((len(drafts), PEOPLE + 2)).reshape(2, -1)
     pairs = zip(rows.tolist(), people.tolist(), strict=True)
     literal = [literal_companion(messages, drafts[row][1], person) for row, person in pairs]
-    np.testing.assert_allclose(companions.shares_of(table, rows, people), literal, atol=0.001)
+    found = companions.shares_of(History(stored), Block.from_lists(drafts), rows, people)
+    np.testing.assert_allclose(found, literal, atol=0.001)
 
 
 def test_a_sender_without_mail_is_told_who_goes_with_the_recipients(monkeypatch):

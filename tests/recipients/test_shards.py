@@ -49,7 +49,7 @@ def dealt(rows, recent, count, batches, learns_from_input=True):
         for i in range(batches * bool(part))
     ]
     sample = Sample.merge(Sample.of(table, people, is_recent) for table, is_recent in tables)
-    plan, pieces = Shards.of(sample, office().model.parameters.groups, count), defaultdict(list)
+    plan, pieces = Shards(sample, office().model.parameters.groups, count), defaultdict(list)
     for table, is_recent in tables:
         mail, ids = Mail.of(table, people), table.select(["message_id"])
         for shard, piece in plan.deal(mail, ids, is_recent, learns_from_input):

@@ -90,7 +90,7 @@ def test_a_large_log_keeps_the_latest_mail_within_its_budget(monkeypatch):
     assert 500 < len(history) + len(history.recipients) < 2000
     latest = found.earlier.take(np.arange(MESSAGES - 30, MESSAGES))
     assert set(latest.hashes()) <= set(history.hashes())
-    plan = backtests.BacktestPlan.of(Activity.of(found.earlier, PEOPLE), is_small=False)
+    plan = backtests.BacktestPlan(Activity.of(found.earlier, PEOPLE), is_small=False)
     assert 0 < plan.is_tested.sum() < PEOPLE / 2 and tested.network is not None
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tmmsb_spark.inference.block import Block
@@ -10,36 +9,40 @@ from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import read_parquet
 from tmmsb_spark.storage.model_folder import StoredModel, require
 
-
-def numbers_of(column: pa.ChunkedArray) -> np.ndarray:
-    """The numbers in a column, or in its lists."""
-    values = column.combine_chunks()
-    flat = values.flatten() if pa.types.is_list(values.type) else values
-    require(not values.null_count and not flat.null_count, "a table has empty cells")
-    return flat.to_numpy()
+Numbers = dict[str, np.ndarray]
 
 
-def read_numbers(model: StoredModel, name: str) -> dict[str, np.ndarray]:
+def read_columns(model: StoredModel, name: str) -> tuple[Numbers, Numbers]:
+    """By column of a table: its numbers, flattened; and for one of lists, their sizes."""
+    table, numbers, sizes = read_parquet(model.files(name)), {}, {}
+    for column in table.column_names:
+        values = flat = table[column].combine_chunks()
+        if pa.types.is_list(values.type):
+            flat, sizes[column] = values.flatten(), np.diff(values.offsets)
+        require(not values.null_count and not flat.null_count, f"{name}/ has empty cells")
+        numbers[column] = flat.to_numpy()
+    return numbers, sizes
+
+
+def read_numbers(model: StoredModel, name: str) -> Numbers:
     """A table of one row, with a flattened array in each column."""
-    table = read_parquet(model.files(name))
-    numbers = {column: numbers_of(table[column]) for column in table.column_names}
+    numbers, _ = read_columns(model, name)
     require(all(np.isfinite(v).all() for v in numbers.values()), f"{name}/ is not all numbers")
     return numbers
 
 
-def read_block(model: StoredModel, name: str) -> tuple[Block, dict[str, np.ndarray]]:
+def read_block(model: StoredModel, name: str) -> tuple[Block, Numbers]:
     """A table that ``block_file`` made, and the numbers in each of its columns."""
-    table = read_parquet(model.files(name))
-    numbers = {column: numbers_of(table[column]) for column in table.column_names}
+    numbers, sizes = read_columns(model, name)
     senders, recipients = numbers["sender_index"], numbers["recipient_indices"]
-    sizes, weights = pc.list_value_length(table["recipient_indices"]).to_numpy(), numbers["weight"]
+    weights = numbers["weight"]
     for ids in senders, recipients:
         require(np.all((ids >= 0) & (ids < len(model.people))), f"{name}/ names an unknown person")
     require(np.all(np.isfinite(weights) & (weights > 0)), f"a weight in {name}/ is not positive")
-    return Block.from_sizes(senders, sizes, recipients, weights), numbers
+    return Block.from_sizes(senders, sizes["recipient_indices"], recipients, weights), numbers
 
 
-def numbers_file(arrays: dict[str, np.ndarray]) -> bytes:
+def numbers_file(arrays: Numbers) -> bytes:
     return _as_parquet({name: [values.ravel().astype(float)] for name, values in arrays.items()})
 
 

@@ -86,7 +86,7 @@ def score(
         logger.warning("a stream is scored with frozen history; docs/gateway.md has a live way.")
     has_live_mail = source.recent is not None
     if sample is not None and sample.first_time <= sample.last_time:
-        has_live_mail, age = True, ModelAge.of(model)
+        has_live_mail, age = True, ModelAge(model)
         gap = age.gap(sample.first_time, sample.last_recent_time) if is_live else None
         warnings = age.seen(sample.first_time), age.too_old(sample.last_time), gap
         for warning in filter(None, warnings):
@@ -141,7 +141,7 @@ class Source:
         """The rows with their live mail, dealt into shards."""
         people, learns = self._people, self._learns_from_input
         count = _shard_count(sample.addresses, parallelism(self.spark))
-        shards = share(self.spark, Shards.of(sample, self._groups, count))
+        shards = share(self.spark, Shards(sample, self._groups, count))
 
         def deal(table: pa.Table, is_recent: bool) -> Iterator[tuple[int, Piece]]:
             mail = Mail.of(table, people.value)

@@ -27,11 +27,12 @@ def companions(stored: History, drafts: Block) -> sparse.csr_array:
     return sparse.vstack(chunks, format="csr")
 
 
-def shares_of(table: sparse.csr_array, rows: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """From ``companions``, for pairs of a draft and a person, who may be a newcomer."""
-    shares, known = np.zeros(len(rows), np.float32), np.flatnonzero(people < table.shape[1])
+def shares_of(stored: History, drafts: Block, rows: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """``companions`` for pairs of a draft and a person, who may be a newcomer."""
+    shares, known = np.zeros(len(rows), np.float32), np.flatnonzero(people < stored.people)
     if len(known):
-        shares[known] = np.ravel(table[rows[known], people[known]])
+        chosen, places = np.unique(rows[known], return_inverse=True)
+        shares[known] = np.ravel(companions(stored, drafts.take(chosen))[places, people[known]])
     return shares
 
 

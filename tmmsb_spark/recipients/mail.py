@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tmmsb_spark.engine.encoding import person_ids
+from tmmsb_spark.engine.encoding import coded, person_ids
 from tmmsb_spark.inference.block import Block, scramble
 from tmmsb_spark.recipients.history import NO_TIME
 
@@ -32,17 +32,13 @@ class Mail:
     def of(cls, rows: pa.Table, people: pa.Array) -> "Mail":
         """From the cleaned columns ``sender``, ``recipients`` and ``time``."""
         senders = rows["sender"].cast(pa.string()).fill_null(NOBODY)
-        recipients = [chunk.flatten().cast(pa.string()) for chunk in rows["recipients"].chunks]
-        addresses = pa.chunked_array([*senders.chunks, *recipients], pa.string())
-        coded = addresses.dictionary_encode().combine_chunks()
-        names, ids = coded.dictionary, person_ids(coded.dictionary, people).copy()
+        block, names = coded(senders, rows["recipients"])
+        ids = person_ids(names, people).copy()
         new = np.flatnonzero(ids == len(people))
         new = new[pc.sort_indices(names.take(new)).to_numpy()]
         ids[new] += np.arange(len(new), dtype=np.int32)
 
-        ids, newcomers = ids[coded.indices.to_numpy()], names.take(new)
-        sizes = pc.list_value_length(rows["recipients"]).fill_null(0).to_numpy()
-        block = Block.from_sizes(ids[: len(rows)], sizes, ids[len(rows) :])
+        block, newcomers = block.renumbered(ids), names.take(new)
         codes = person_codes(len(people), newcomers.to_pylist())
         keys = message_keys(codes[block.senders], codes[block.recipients], block.starts)
         times = rows["time"].cast(pa.float64()).fill_null(NO_TIME).to_numpy()
@@ -86,8 +82,6 @@ class Mail:
         return (counts + ((block.senders >= self.known) & self.has_sender)).astype(np.int32)
 
     def _among(self, newcomers: pa.Array) -> Block:
-        if newcomers.equals(self.newcomers):
-            return self.block
         moved = self.known + person_ids(self.newcomers, newcomers)
         return self.block.renumbered(np.append(np.arange(self.known, dtype=np.int32), moved))
 

@@ -157,10 +157,7 @@ class Ranker:
         # Beside much live mail, companions add little and would double the cost of a message.
         thin = np.flatnonzero(votes[:, LIVE, Vote.ALL_MAIL] < _THIN)
         by_companions = np.zeros(len(rows), np.float32)
-        if len(thin):
-            chosen, places = np.unique(rows[thin], return_inverse=True)
-            table = companions(self.history, drafts.take(chosen))
-            by_companions[thin] = shares_of(table, places, people[thin])
+        by_companions[thin] = shares_of(self.history, drafts, rows[thin], people[thin])
         columns = [
             np.log(_untrained_odds(votes, by_groups)),
             np.log(by_groups),
@@ -274,10 +271,8 @@ def _chance_of_anyone(
 
 def _untrained_odds(votes: np.ndarray, by_groups: np.ndarray) -> np.ndarray:
     """The groups' chance, mixed with the person's share of the votes of similar messages."""
-    in_favour = votes[:, LIVE, Vote.ALIKE] + _STORED_SHARE * votes[:, STORED, Vote.ALIKE]
-    against = (
-        votes[:, LIVE, Vote.AGAINST_ALIKE] + _STORED_SHARE * votes[:, STORED, Vote.AGAINST_ALIKE]
-    )
+    alike = votes[:, :, [Vote.ALIKE, Vote.AGAINST_ALIKE]]
+    in_favour, against = (alike[:, LIVE] + _STORED_SHARE * alike[:, STORED]).T
     share = in_favour / (in_favour + against + 0.1)
     return (1 - _RULE_SHARE) * by_groups + _RULE_SHARE * share
 

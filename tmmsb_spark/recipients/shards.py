@@ -84,34 +84,27 @@ class Piece:
     is_recent: bool
 
 
-@dataclass(frozen=True)
 class Shards:
     """Cut i ends shard i. It is a place on the line of people, a time, and a tie-breaker."""
 
-    ranks: np.ndarray  # the place of each of the model's people
-    places: np.ndarray
-    times: np.ndarray
-    ties: np.ndarray
-
-    @classmethod
-    def of(cls, sample: Sample, groups: np.ndarray, count: int) -> "Shards":
+    def __init__(self, sample: Sample, groups: np.ndarray, count: int) -> None:
         """``groups`` holds each person's main group: most messages then reach few shards."""
-        ranks = np.argsort(np.argsort(groups, kind="stable")).astype(np.uint64)
+        self.ranks = np.argsort(np.argsort(groups, kind="stable")).astype(np.uint64)
         mail, block = sample.mail, sample.mail.block
         rows, people = everyone_on(block)
         loads = np.ones(len(people))
         loads[: len(block)] += _ANSWER_LOAD * sample.is_asked
-        places, times, ties = _places(mail, ranks)[people], mail.times[rows], _ties(mail)[rows]
+        places, times, ties = self._places(mail)[people], mail.times[rows], _ties(mail)[rows]
         order = np.lexsort((ties, times, places))
         running = np.cumsum(loads[order])
         cuts = order[np.searchsorted(running, np.arange(1, count) * running[-1] / count)]
-        return cls(ranks, places[cuts], times[cuts], ties[cuts])
+        self.places, self.times, self.ties = places[cuts], times[cuts], ties[cuts]
 
     def deal(
         self, mail: Mail, carried: pa.Table, is_recent: bool, learns_from_input: bool
     ) -> Iterator[tuple[int, Piece]]:
         """Each shard that needs some of these rows, with its piece."""
-        block, places = mail.block, _places(mail, self.ranks)
+        block, places = mail.block, self._places(mail)
         # By person: the shards from ``first`` to ``last`` hold their mail.
         first = np.searchsorted(self.places, places).astype(np.int32)
         last = np.searchsorted(self.places, places, "right")
@@ -147,6 +140,11 @@ class Shards:
             piece, of_asked = mail.take(own).compacted(), carried.take(own[is_asked])
             yield shard, Piece(piece, is_asked, of_asked, is_live[own], is_recent)
 
+    def _places(self, mail: Mail) -> np.ndarray:
+        """By id. Newcomers come after the model's people, in the order of a hash of their names."""
+        hashes = person_codes(0, mail.newcomers.to_pylist()) >> np.uint64(1)
+        return np.concatenate([self.ranks, hashes + np.uint64(len(self.ranks))])
+
 
 def questions_in(pieces: Sequence[Piece]) -> Iterator[Questions]:
     """One shard's rows. Those without a time draw on the recent mail alone."""
@@ -178,12 +176,6 @@ def _spans(times: np.ndarray, cuts: np.ndarray) -> Iterator[np.ndarray]:
             np.arange(max(0, n - LIVE_WINDOW), n) for n in (before_start, inside, through_end)
         ]
         yield np.concatenate([np.arange(inside, before_end), *latest])
-
-
-def _places(mail: Mail, ranks: np.ndarray) -> np.ndarray:
-    """By id. Newcomers come after the model's people, in the order of a hash of their names."""
-    hashes = person_codes(0, mail.newcomers.to_pylist()) >> np.uint64(1)
-    return np.concatenate([ranks, hashes + np.uint64(len(ranks))])
 
 
 def _ties(mail: Mail) -> np.ndarray:

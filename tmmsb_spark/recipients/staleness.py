@@ -1,6 +1,5 @@
 """Whether a model's stated false-alarm rates apply to the mail that it is asked to score."""
 
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from math import inf
 
@@ -11,22 +10,18 @@ _STRETCH = 1.5  # times the backtest's span, for which its rates are trusted
 _GAP_SHARE, _LEAST_GAP = 0.05, 4 * _DAY  # of that span without mail; a long weekend is no gap
 
 
-@dataclass(frozen=True)
 class ModelAge:
-    """In seconds. The defaults, for a model whose mail had no times, never give a warning."""
+    """In seconds. A model whose mail had no times never gives a warning."""
 
-    last_time: float = -inf
-    horizon: float = inf  # how far past its history the backtest reached
-
-    @classmethod
-    def of(cls, model: StoredModel) -> "ModelAge":
+    def __init__(self, model: StoredModel) -> None:
+        self.last_time = -inf
+        self.horizon = inf  # how far past its history the backtest reached
         span = model.info.get("first_time"), model.info.get("last_time")
-        if not all(span) or span[0] == span[1]:
-            return cls()
-        with damage_reported(model.folder):
-            first, last = (datetime.fromisoformat(str(time)).timestamp() for time in span)
-            days = model.info.get("recipients", {}).get("horizon_days")
-            return cls(last, days * _DAY if days else (last - first) / 5)
+        if all(span) and span[0] != span[1]:
+            with damage_reported(model.folder):
+                first, self.last_time = (datetime.fromisoformat(str(t)).timestamp() for t in span)
+                days = model.info.get("recipients", {}).get("horizon_days")
+                self.horizon = days * _DAY if days else (self.last_time - first) / 5
 
     def seen(self, first: float) -> str | None:
         if first >= self.last_time:

@@ -54,7 +54,7 @@ def read_ranker(model: StoredModel) -> Ranker:
     with damage_reported(model.folder):
         learnt = learnt_later(model) or _read_learnt(model)
         if is_old:
-            blend = Blend.read(model) if model.table("blend") else None
+            blend = Blend(model) if model.table("blend") else None
             return Format1Ranker(groups, History.empty(), None, learnt.calibration, blend)
         history = History(read_block(model, "history")[0]) if learnt.network else History.empty()
     return Ranker(groups.recounted(history.messages), history, learnt.network, learnt.calibration)

@@ -39,16 +39,26 @@ _RUN_BITS, _CIRCLE_BITS = 10, 21  # hold the number of any run, and of any circl
 class Windows(ABC):
     """The windows of a batch of drafts, which are ``rows`` of all the drafts.
 
-    ``runs`` has each draft's run. ``messages`` are the rows of ``history`` that the runs see, and
-    ``message_runs`` says which run sees each.
+    What may be large is computed on first use, once ``addresses`` has allowed it.
     """
-
-    runs: np.ndarray
-    messages: np.ndarray
-    message_runs: np.ndarray
 
     def __init__(self, history: History, drafts: Drafts, rows: slice) -> None:
         self.history, self.rows, self.drafts = history, rows, drafts.block.sliced(rows)
+        self.runs, self.messages, self.message_runs = self._seen(drafts.known[rows])
+        owners = self.drafts.senders[ragged.is_first(self.runs)]
+        self._is_sent = history.messages.senders[self.messages] == owners[self.message_runs]
+
+        keys = history.circle_keys[self.messages] >> np.uint64(_RUN_BITS)
+        keys |= self.message_runs.astype(np.uint64) << np.uint64(64 - _RUN_BITS)
+        distinct, self._circle_of = np.unique(keys, return_inverse=True)  # the circles of each run
+        self._examples = np.empty(len(distinct), np.intp)  # one of ``messages`` for each of them
+        self._examples[self._circle_of] = np.arange(len(keys))
+        every_run = np.arange(self.runs[-1] + 2)
+        self.circle_starts = self.message_runs[self._examples].searchsorted(every_run)
+        self.widths = np.diff(self.circle_starts)[self.runs]  # by draft: its number of ballots
+        self.ballot_starts = ragged.starts_of(self.widths)
+        # By draft: what turns the number of a circle into that of its ballot.
+        self._offsets = (self.ballot_starts[:-1] - self.circle_starts[self.runs]).astype(np.int32)
 
     @classmethod
     def batches(cls, history: History, drafts: Drafts) -> Iterator[Self]:
@@ -67,6 +77,10 @@ class Windows(ABC):
     def faded(self) -> np.ndarray:
         """Fades × ballots: the weights of the circle's messages that the draft sees, added up."""
 
+    @abstractmethod
+    def _seen(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each draft's run; the rows of ``history`` that the runs see; and which run sees each."""
+
     @property
     def addresses(self) -> float:
         """An upper bound on the size of any array here."""
@@ -76,22 +90,7 @@ class Windows(ABC):
     @cached_property
     def circles(self) -> Block:
         """The members of each run's distinct circles, run after run."""
-        return self.history.circles.take(self.messages[self._distinct[0]])
-
-    @cached_property
-    def circle_starts(self) -> np.ndarray:
-        """By run."""
-        return self.message_runs[self._distinct[0]].searchsorted(np.arange(self.runs[-1] + 2))
-
-    @cached_property
-    def widths(self) -> np.ndarray:
-        """By draft: its number of ballots."""
-        return np.diff(self.circle_starts)[self.runs]
-
-    @cached_property
-    def ballot_starts(self) -> np.ndarray:
-        """By draft."""
-        return ragged.starts_of(self.widths)
+        return self.history.circles.take(self.messages[self._examples])
 
     @cached_property
     def ballot_circles(self) -> np.ndarray:
@@ -107,26 +106,10 @@ class Windows(ABC):
         return sparse.csr_array(entries, shape=(len(drafts), self.ballot_starts[-1]))
 
     @cached_property
-    def _offsets(self) -> np.ndarray:
-        """By draft: what turns the number of a circle into that of its ballot."""
-        return (self.ballot_starts[:-1] - self.circle_starts[self.runs]).astype(np.int32)
-
-    @cached_property
-    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
-        """One of ``messages`` for each circle, and the circle of each of them."""
-        keys = self.history.circle_keys[self.messages] >> np.uint64(_RUN_BITS)
-        keys |= self.message_runs.astype(np.uint64) << np.uint64(64 - _RUN_BITS)
-        order = keys.argsort()
-        is_first = ragged.is_first(keys[order])
-        circle_of = np.empty(len(keys), np.intp)
-        circle_of[order] = is_first.cumsum() - 1
-        return order[is_first], circle_of
-
-    @cached_property
     def _memberships(self) -> tuple[np.ndarray, Block]:
         """Sorted keys of (run, person), and a row of circles for each. One empty row follows."""
         circles = self.circles
-        runs = self.message_runs[self._distinct[0]].repeat(circles.sizes)
+        runs = self.message_runs[self._examples].repeat(circles.sizes)
         packed = np.sort(_run_keys(runs, circles.recipients) << _CIRCLE_BITS | circles.rows)
         keys = packed >> _CIRCLE_BITS
         firsts = np.flatnonzero(ragged.is_first(keys))
@@ -137,10 +120,8 @@ class Windows(ABC):
 class StoredWindows(Windows):
     """All the drafts of a sender see the same mail, and so are one run."""
 
-    def __init__(self, history: History, drafts: Drafts, rows: slice) -> None:
-        super().__init__(history, drafts, rows)
-        is_first = ragged.is_first(self.drafts.senders)
-        self.runs = is_first.cumsum() - 1
+    def _seen(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        history, is_first = self.history, ragged.is_first(self.drafts.senders)
         starts, ends = history.bounds(self.drafts.senders[is_first])
         firsts = np.maximum(starts, ends - STORED_WINDOW)
         latest_runs, latest = ragged.spans(firsts, ends - firsts)
@@ -150,48 +131,44 @@ class StoredWindows(Windows):
         older_runs, older = ragged.spans(oldest, sent_firsts - oldest)
 
         self._positions = np.concatenate([history.sent[older], latest])
-        self.message_runs = np.concatenate([older_runs, latest_runs])
-        self.messages = history.rows[self._positions]
-        self._owners, self._ends, self._sent_ends = self.drafts.senders[is_first], ends, sent_ends
+        self._ends, self._sent_ends = ends, sent_ends
+        message_runs = np.concatenate([older_runs, latest_runs])
+        return is_first.cumsum() - 1, history.rows[self._positions], message_runs
 
     def faded(self) -> np.ndarray:
-        stored, runs = self.history.messages, self.message_runs
-        is_sent = stored.senders[self.messages] == self._owners[runs]
+        stored, runs, is_sent = self.history.messages, self.message_runs, self._is_sent
         sent_before = self.history.sent.searchsorted(self._positions[is_sent])
         sent_ages = np.full(len(runs), np.inf)
         sent_ages[is_sent] = self._sent_ends[runs[is_sent]] - sent_before
         copies = np.minimum(stored.weights[self.messages], _MOST_COPIES).astype(np.float32)
         fades = _fades(self._ends[runs] - self._positions, sent_ages, copies)
-        by_circle = np.array([np.bincount(self._distinct[1], fade) for fade in fades], np.float32)
+        by_circle = np.array([np.bincount(self._circle_of, fade) for fade in fades], np.float32)
         return by_circle.take(self.ballot_circles, axis=1)
 
 
 class LiveWindows(Windows):
     """Each draft sees the LIVE_WINDOW messages before it, and each of them counts once."""
 
-    def __init__(self, history: History, drafts: Drafts, rows: slice) -> None:
-        super().__init__(history, drafts, rows)
+    def _seen(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         senders = self.drafts.senders
-        starts, ends = history.bounds(senders, drafts.known[rows])
+        starts, ends = self.history.bounds(senders, known)
         is_first = ragged.is_first(senders) | ragged.is_first((ends - starts) // _RUN_MESSAGES)
-        self.runs = is_first.cumsum() - 1
+        runs = is_first.cumsum() - 1
         self._lengths = np.minimum(ends - starts, LIVE_WINDOW)
 
         firsts = (ends - self._lengths)[is_first]
         lengths = ends[np.roll(is_first, -1)] - firsts  # up to the end of the run's last draft
-        self.message_runs, seen = ragged.spans(firsts, lengths)
-        self.messages = history.rows[seen]
-        self._owners = senders[is_first]
-        self._ends = ends + (ragged.starts_of(lengths)[:-1] - firsts)[self.runs]  # in ``messages``
+        message_runs, seen = ragged.spans(firsts, lengths)
+        self._ends = ends + (ragged.starts_of(lengths)[:-1] - firsts)[runs]  # in ``messages``
+        return runs, self.history.rows[seen], message_runs
 
     def faded(self) -> np.ndarray:
         ages = np.arange(LIVE_WINDOW + 1.0)
         ages[0] = np.inf
-        up_to, circle_of = _fades(ages, ages, 1).cumsum(axis=1, dtype=float), self._distinct[1]
+        up_to, circle_of = _fades(ages, ages, 1).cumsum(axis=1, dtype=float), self._circle_of
         of_any = self._by_ballot(up_to[:SENT_SLOW], circle_of, self._ends, self._lengths)
 
-        writers = self.history.messages.senders[self.messages]
-        sent = np.flatnonzero(writers == self._owners[self.message_runs])
+        sent = np.flatnonzero(self._is_sent)
         firsts, ends = sent.searchsorted([self._ends - self._lengths, self._ends])
         of_sent = self._by_ballot(up_to[SENT_SLOW:], circle_of[sent], ends, ends - firsts)
         return np.array([*of_any, *of_sent], np.float32)

@@ -8,17 +8,14 @@ first), ``counts`` (ten a contact), ``circle_sizes``, ``circle_weights`` (three 
 ``contacts``). ``activity/`` has four faded counts a person. An index is a row of ``people/``.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pyarrow.compute as pc
 from scipy import sparse
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import ragged
-from tmmsb_spark.recipients.arrays import numbers_of
-from tmmsb_spark.storage.formats import read_parquet
+from tmmsb_spark.recipients.arrays import read_columns
 from tmmsb_spark.storage.model_folder import StoredModel, require
 
 FADES = 4  # half-lives: never, slow, quick and latest
@@ -28,38 +25,30 @@ SENT, ALONE = 0, 2 * FADES
 COUNTS = 2 * FADES + 2
 
 
-@dataclass(frozen=True)
 class Contacts:
     """A *slot* is a position in ``lists.recipients``. Anyone else has the slot -1."""
 
-    lists: Block  # a row for each person, strongest contact first; the last is for anyone unknown
-    counts: np.ndarray  # slots × COUNTS, with a last row of zeros
-    circles: Block  # each from the person who remembers it, to the slots of its members
-    circle_sizes: np.ndarray  # with the people who are not kept as contacts
-    circle_weights: np.ndarray  # circles × the sender's own, slow and quick, and those joined
-    activity: np.ndarray  # people × faded counts
-
-    @classmethod
-    def read(cls, model: StoredModel) -> "Contacts":
-        table, people = read_parquet(model.files("history")), len(model.people)
-        columns = {name: numbers_of(table[name]) for name in table.column_names}
+    def __init__(self, model: StoredModel) -> None:
+        (columns, sizes), people = read_columns(model, "history"), len(model.people)
         owners, contacts = columns["person_index"], columns["contacts"]
         require(np.all(np.diff(owners, prepend=-1, append=people) > 0), "history/ is out of order")
         require(np.all((contacts >= 0) & (contacts < people)), "history/ names an unknown person")
-        sizes = np.zeros(people + 1, np.int32)
-        sizes[owners] = pc.list_value_length(table["contacts"])
-        lists = Block.from_sizes(np.arange(people + 1), sizes, contacts)
-        counts = np.pad(columns["counts"].reshape(len(contacts), COUNTS), [(0, 1), (0, 0)])
+        # A row for each person, and an empty one for anyone unknown. Slot -1 has no counts.
+        known = np.bincount(owners, sizes["contacts"], people + 1).astype(np.int32)
+        self.lists = Block.from_sizes(np.arange(people + 1), known, contacts)
+        self.counts = np.pad(columns["counts"].reshape(len(contacts), COUNTS), [(0, 1), (0, 0)])
 
-        owners = owners.repeat(pc.list_value_length(table["circle_sizes"]))
-        slots = lists.starts[owners].repeat(columns["circle_contacts"]) + columns["members"]
-        circles = Block.from_sizes(owners, columns["circle_contacts"], slots)
-        weights = columns["circle_weights"].reshape(len(circles), 3)
+        # A row for each circle, from the person who remembers it to the slots of its members.
+        owners = owners.repeat(sizes["circle_sizes"])
+        slots = self.lists.starts[owners].repeat(columns["circle_contacts"]) + columns["members"]
+        self.circles = Block.from_sizes(owners, columns["circle_contacts"], slots)
+        self.circle_sizes = columns["circle_sizes"]  # with the people who are not kept as contacts
+        # Of the person's own mail, fading slowly and quickly, and of the mail that they were on.
+        self.circle_weights = columns["circle_weights"].reshape(len(owners), 3)
 
-        activity = numbers_of(read_parquet(model.files("activity"))["counts"]).reshape(-1, 4)
+        activity = read_columns(model, "activity")[0]["counts"].reshape(-1, 4)
         require(len(activity) == people, "activity/ has lost or gained rows")
-        activity = np.vstack([activity, activity.mean(axis=0)])  # and a row for anyone unknown
-        return cls(lists, counts, circles, columns["circle_sizes"], weights, activity)
+        self.activity = np.vstack([activity, activity.mean(axis=0)])  # the last is anyone unknown
 
     def slots(self, owners: np.ndarray, people: np.ndarray) -> np.ndarray:
         """Of each person among the contacts of their owner."""

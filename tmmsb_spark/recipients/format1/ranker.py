@@ -22,20 +22,13 @@ _SPARE = 12  # candidates from each source, beyond the number of suggestions
 _MOST_ENDED = 12  # recipients; in a larger message one more or less says little
 
 
-@dataclass(frozen=True)
 class Blend:
     """All that a fit added to the groups."""
 
-    contacts: Contacts
-    next_recipient: Network
-    ending: Network  # whether a draft is complete
-
-    @classmethod
-    def read(cls, model: StoredModel) -> "Blend":
-        numbers = read_numbers(model, "blend")
-        next_recipient = Network.of(numbers, _FEATURES, "next_recipient_")
-        ending = Network.of(numbers, _ENDING_FEATURES, "ending_")
-        return cls(Contacts.read(model), next_recipient, ending)
+    def __init__(self, model: StoredModel) -> None:
+        self.contacts, numbers = Contacts(model), read_numbers(model, "blend")
+        self.next_recipient = Network.of(numbers, _FEATURES, "next_recipient_")
+        self.ending = Network.of(numbers, _ENDING_FEATURES, "ending_")  # is a draft complete?
 
 
 @dataclass(frozen=True)

@@ -40,26 +40,21 @@ _SINGLES = 0.3  # messages to one person for each larger one, at most, in traini
 Fold = tuple[Ranker, Drafts]
 
 
-@dataclass(frozen=True)
 class BacktestPlan:
     """What is gathered from a log for its backtest."""
 
-    cuts: tuple[float, ...]  # places in the log
-    shares: np.ndarray  # see ``remembered_shares``
-    is_tested: np.ndarray  # by person: whether their later messages are predicted
-    is_whole: bool  # whether every message is gathered
-
-    @classmethod
-    def of(cls, activity: Activity, is_small: bool) -> "BacktestPlan":
+    def __init__(self, activity: Activity, is_small: bool) -> None:
+        self.is_whole = is_small  # whether every message is gathered
+        self.cuts = _SMALL_LOG_CUTS if is_small else _LARGE_LOG_CUTS  # places in the log
+        self.shares = remembered_shares(activity)
         messages, sent = activity.sent.sum(), activity.sent
         circle = 1 + activity.received.sum() / messages
         later = AHEAD * messages * circle
         # A message is gathered if anyone on it is tested.
         share = 1 if later <= _LATER_ADDRESSES else _LATER_ADDRESSES / (later * circle)
         draws = uniform(np.arange(len(sent)), 2)
-        is_tested = draws <= max(share, draws[sent > 0].min())
-        cuts = _SMALL_LOG_CUTS if is_small else _LARGE_LOG_CUTS
-        return cls(cuts, remembered_shares(activity), is_tested, is_small)
+        # By person: whether their later messages are predicted.
+        self.is_tested = draws <= max(share, draws[sent > 0].min())
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def _learn(folder: str, _file: str) -> Learnt:
     model = read_model(folder)
     with damage_reported(model.folder):
         activity = Activity(model.sent, model.received, model.info["distinct_messages"], 0)
-        plan = BacktestPlan.of(activity, model.info["recipients"]["is_small"])
+        plan = BacktestPlan(activity, model.info["recipients"]["is_small"])
         used = model.info["options"]
         options = FitOptions(**{f.name: used[f.name] for f in fields(FitOptions) if f.name in used})
         gathered = _read_backtest(model, len(plan.cuts))

@@ -1,12 +1,12 @@
 """The history that a model stores: distinct messages with faded counts, within a fixed size."""
 
 from bisect import bisect_right
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from tmmsb_spark.engine.encoding import Batch
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.columns import Columns
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import ragged
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS
@@ -30,12 +30,8 @@ def remembered_shares(activity: Activity) -> np.ndarray:
     return np.minimum(1, cap / np.maximum(sent, 1))
 
 
-@dataclass(frozen=True)
-class Digest(Columns):
+class Digest(Batch):
     """Distinct messages. A weight is the sum over the copies, and a time that of the last."""
-
-    block: Block
-    times: np.ndarray
 
     @classmethod
     def of(cls, messages: Placed, now: float, shares: np.ndarray) -> "Digest":

@@ -7,19 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tmmsb_spark.engine.encoding import Batch
 from tmmsb_spark.inference.block import Block, as_uniform, scramble
-from tmmsb_spark.inference.columns import Columns
 from tmmsb_spark.recipients.ragged import spans
 
 _STEPS = 1000
 
 
 @dataclass(frozen=True)
-class Placed(Columns):
-    """Messages with their times and their places."""
+class Placed(Batch):
+    """Messages with their times, −∞ where unknown, and their places."""
 
-    block: Block
-    times: np.ndarray
     places: np.ndarray
 
     @classmethod

@@ -45,7 +45,7 @@ def train_recipients(
     activity, deliveries = log.activity, int(log.activity.received.sum())
     extent = Extent(activity.people, activity.messages, deliveries, log.census.last_time)
     is_small = fits_one_task(activity.messages + deliveries, parameters.membership.size)
-    plan = BacktestPlan.of(activity, is_small)
+    plan = BacktestPlan(activity, is_small)
     if earlier is not None and is_current(earlier, extent):
         if keep_training(earlier, folder):
             write_file(folder / "history", _run_tasks(log, _clock(log), plan, None)[_HISTORY])
