@@ -220,7 +220,7 @@ def _adjacency(cases: Cases) -> Figure:
     figure = Figure((13, 7))
     for column, (name, models) in zip(figure.subplots(2, 4).T, cases.items(), strict=True):
         for axes, model, which in zip(column, models, ("true", "estimated"), strict=True):
-            bands = Bands(model)
+            bands = Bands(model, np.arange(model.parameters.k), np.arange(len(model.people)))
             linked = np.zeros((len(bands), len(bands)))
             for senders, recipients, _ in model.pair_counts():
                 linked[bands.of_person[senders], bands.of_person[recipients]] = 1

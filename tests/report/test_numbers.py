@@ -115,7 +115,7 @@ def test_streamed_traffic_equals_the_whole_matrix(make_model, monkeypatch):
     model, counts = make_model(), np.zeros((40, 40))
     for senders, recipients, messages in model.pair_counts():
         counts[senders, recipients] += messages
-    bands, main = Bands(model), model.parameters.groups
+    bands, main = Bands(model, np.arange(3), np.arange(40)), model.parameters.groups
     found = Traffic(model)
 
     assert (bands.width, len(bands)) == (3, 14)

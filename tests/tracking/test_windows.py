@@ -7,7 +7,7 @@ from tmmsb_spark.tracking.windows import Calendar, opening_length
 
 
 def calendar(first, last, window, zone="UTC"):
-    return Calendar.spanning(*(pd.Timestamp(t).timestamp() for t in (first, last)), window, zone)
+    return Calendar(*(pd.Timestamp(t).timestamp() for t in (first, last)), window, zone)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_days_begin_at_local_midnight():
 )
 def test_impossible_spans_are_refused(first, last, words):
     with pytest.raises(InputError, match=words):
-        Calendar.spanning(first, last, "day", "UTC")
+        Calendar(first, last, "day", "UTC")
 
 
 def test_the_opening_outlasts_a_trickle():

@@ -16,12 +16,7 @@ from tmmsb_spark.report.directory import (
     check_directory,
     read_directory,
 )
-from tmmsb_spark.report.findings import (
-    FEWEST_ANONYMOUS,
-    Individuals,
-    Overview,
-    busiest_unmatched,
-)
+from tmmsb_spark.report.findings import FEWEST_ANONYMOUS, Individuals, Overview
 from tmmsb_spark.report.page import TITLE, report_outputs, write_report
 from tmmsb_spark.report.style import safe_label
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_model
@@ -160,13 +155,12 @@ def describe_directory(
 ) -> list[str]:
     if directory is None:
         return []
-    matched, people = int(directory.matched[model.internal].sum()), int(model.internal.sum())
-    who = "staff" if model.home else "people"
-    lines = [f"The directory matches {matched:,} of {people:,} {who}.", " ".join(directory.notes)]
-    if matched < people and not anonymous:
-        busiest = busiest_unmatched(model, directory, _UNMATCHED_SHOWN)
-        more = people - matched - len(busiest)
-        listed = ", ".join(safe_label(person, 80) for person in busiest)
+    staff = f"{model.internal.sum():,} {'staff' if model.home else 'people'}"
+    lines = [f"The directory matches {directory.matched_staff:,} of {staff}."]
+    lines.append(" ".join(directory.notes))
+    if directory.unmatched and not anonymous:
+        listed = ", ".join(safe_label(name, 80) for name in directory.unmatched[:_UNMATCHED_SHOWN])
+        more = len(directory.unmatched[_UNMATCHED_SHOWN:])
         lines.append(f"Not in it: {listed}{f' and {more:,} more' if more else ''}.")
     return lines
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tmmsb_spark.inference.block import rows_by_value
 from tmmsb_spark.report.memberships import least_share, main_groups
 from tmmsb_spark.report.traffic import Traffic, pair_matrix
 from tmmsb_spark.storage.model_folder import StoredModel
@@ -38,19 +39,18 @@ def find_bridges(model: StoredModel, traffic: Traffic) -> list[Bridge]:
     pairs = pair_matrix(model, lambda senders, to: is_wanted[main[senders], main[to]]).tocoo()
     ends = np.column_stack([pairs.row, pairs.col])
     link = main[ends].min(axis=1) * k + main[ends].max(axis=1)
-    by_link = np.argsort(link, kind="stable")
     mail = traffic.to_groups.sum(axis=1) + traffic.from_groups.sum(axis=1)
     part_of_group = mail / np.maximum(group_mail[main], 1)
     bridges = []
-    for rows in np.split(by_link, np.flatnonzero(np.diff(link[by_link])) + 1):
-        groups = divmod(int(link[rows[0]]), k)
+    for number, rows in rows_by_value(link):
+        groups = divmod(number, k)
         if bridge := _bridge(groups, ends[rows], pairs.data[rows], part_of_group, is_tested.sum()):
             bridges.append(bridge)
     return sorted(bridges, key=lambda bridge: -bridge.deliveries)
 
 
 def _most_by_two(traffic: Traffic, main: np.ndarray) -> np.ndarray:
-    """Groups × groups: the deliveries of the two people with the most of each contact."""
+    """Groups × groups: the deliveries of the two busiest in a contact, which bound a bridge."""
     k = len(traffic.between)
     top_two = np.zeros((2, k, k))
     for group in range(k):

@@ -16,6 +16,7 @@ from tmmsb_spark.logs.files.small_tables import Row, read_rows
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.pseudonyms import PseudonymKey, check_key, errors_redacted, read_key
 from tmmsb_spark.report import headings
+from tmmsb_spark.report.memberships import largest_first
 from tmmsb_spark.report.style import safe_label
 from tmmsb_spark.storage.model_folder import StoredModel
 
@@ -100,6 +101,9 @@ class Directory:
             self.entries[person] = max(rows, key=weights.__getitem__)
         self.matched = self.entries >= 0
         self.names = _picked(names, self.entries)
+        missing = largest_first(model.sent + model.received, model.internal & ~self.matched)
+        self.unmatched = model.people.take(missing).to_pylist()  # staff, the busiest first
+        self.matched_staff = int(model.internal.sum()) - len(missing)
 
         notes = [f"Addresses are from {table.quoted(columns)}."]
         self.department, self.departments = None, [""] * len(index)

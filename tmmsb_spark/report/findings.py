@@ -64,7 +64,7 @@ class Overview:
 
         department = directory.department if directory else None
         self.chart = OrgChart(model, department, traffic, fewest) if department else None
-        self.matched = int((directory.matched & model.internal).sum()) if directory else None
+        self.matched = directory.matched_staff if directory else None
         self.directory_notes = directory.notes if directory else []
         self.matrices = self._matrices(model.parameters.B) if len(self.mapped) else {}
         self.direction = Direction(model, fewest) if traffic and model.table("openings") else None
@@ -158,8 +158,7 @@ class Individuals:
         self.several_addresses = several_addresses(model, directory)
         self.usual_domain = usual_domain(model)
         self.bands = Bands(model, overview.order, placed)
-        self.unmatched = busiest_unmatched(model, directory, MOST_LISTED) if directory else []
-        self.without_mail = directory.without_mail if directory else []
+        self.directory = directory
 
         singled_out = [person for bridge in self.bridges for person in bridge.people]
         if overview.chart:
@@ -207,9 +206,3 @@ def _headlines(
             concerned["org chart"] = overview.chart.deliveries
     ranked = sorted(concerned.items(), key=lambda finding: -finding[1])
     return {kind: float(deliveries / model.received.sum()) for kind, deliveries in ranked}
-
-
-def busiest_unmatched(model: StoredModel, directory: Directory, most: int) -> list[str]:
-    """Of the staff who are not in the directory."""
-    busiest = largest_first(model.sent + model.received, model.internal & ~directory.matched)
-    return model.people.take(busiest[:most]).to_pylist()

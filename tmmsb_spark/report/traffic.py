@@ -15,15 +15,11 @@ _MOST_BANDS = 400
 
 
 class Bands:
-    """People in the order of their main group, busiest first, cut into a picture's rows."""
+    """Some people, in the ``order`` of their main groups and busiest first, cut into bands."""
 
-    def __init__(
-        self, model: StoredModel, order: np.ndarray | None = None, rows: np.ndarray | None = None
-    ) -> None:
-        """By default the groups are in their own ``order``, and everyone is in the picture."""
-        self.order = np.arange(model.parameters.k) if order is None else order
-        rows = np.arange(len(model.people)) if rows is None else rows
-        main = np.argsort(self.order)[model.parameters.groups[rows]]
+    def __init__(self, model: StoredModel, order: np.ndarray, rows: np.ndarray) -> None:
+        self.order = order
+        main = np.argsort(order)[model.parameters.groups[rows]]
         self.width = max(ceil(len(rows) / _MOST_BANDS), 1)  # people in each band but the last
         places = np.full(len(model.people), -1)
         places[rows] = np.argsort(np.lexsort((-(model.sent + model.received)[rows], main)))

@@ -1,7 +1,5 @@
 """Cut time into calendar windows, and choose those that the groups are first found in."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -19,15 +17,10 @@ MAX_WINDOWS = 5000
 _OPENING_PEOPLE, _OPENING_MESSAGES = 20, 50  # for each group
 
 
-@dataclass(frozen=True)
 class Calendar:
     """Window i lasts from ``edges[i]`` until just before ``edges[i + 1]``."""
 
-    names: list[str]
-    edges: pd.DatetimeIndex
-
-    @classmethod
-    def spanning(cls, first: float, last: float, window: str, timezone: str) -> "Calendar":
+    def __init__(self, first: float, last: float, window: str, timezone: str) -> None:
         """``first`` and ``last`` are seconds since 1970, or NaN if no message has a time."""
         if np.isnan(first):
             raise InputError(
@@ -52,13 +45,10 @@ class Calendar:
                 f"{advice}, or choose a longer --window."
             )
         starts = pd.period_range(start, end + 1).start_time
-        names = [day.strftime(form).format(quarter=day.quarter) for day in starts[:-1]]
+        self.names = [day.strftime(form).format(quarter=day.quarter) for day in starts[:-1]]
         earlier = np.ones(len(starts), bool)  # of two midnights, when the clocks go back
-        return cls(names, starts.tz_localize(timezone, earlier, nonexistent="shift_forward"))
-
-    @property
-    def seconds(self) -> np.ndarray:
-        return np.array([edge.timestamp() for edge in self.edges])
+        self.edges = starts.tz_localize(timezone, earlier, nonexistent="shift_forward")
+        self.seconds = np.array([edge.timestamp() for edge in self.edges])
 
 
 def opening_length(newcomers: np.ndarray, messages: np.ndarray, k: int) -> int:

@@ -74,8 +74,7 @@ class Tracker:
     ) -> Tracking:
         """``info`` goes into track.json, and the files that ``plots`` returns beside it."""
         options, census = self.options, log.census
-        span = census.first_time, census.last_time
-        calendar = Calendar.spanning(*span, options.window, options.timezone)
+        calendar = Calendar(census.first_time, census.last_time, options.window, options.timezone)
         home, staff = staff_for(log, self._home(log, unmasked), options.k)
         selection = self.earlier_summary.get("selection") if self.extends else None
         if (k := options.k) is None:
