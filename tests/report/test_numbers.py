@@ -11,9 +11,8 @@ from tmmsb_spark.inference.simulation import Simulator
 from tmmsb_spark.report import expectations, people, traffic
 from tmmsb_spark.report.expectations import predicted_counts, weighted_B
 from tmmsb_spark.report.families import families
-from tmmsb_spark.report.findings import work_out
-from tmmsb_spark.report.groups import GroupSummary, members_of
-from tmmsb_spark.report.memberships import Spanners, clear_groups
+from tmmsb_spark.report.findings import GroupSummary, work_out
+from tmmsb_spark.report.memberships import Spanners, clear_groups, members_of
 from tmmsb_spark.report.style import safe_label
 from tmmsb_spark.report.traffic import Bands, Traffic, circles
 from tmmsb_spark.storage.model_folder import StoredModel

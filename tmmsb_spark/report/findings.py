@@ -12,11 +12,16 @@ from tmmsb_spark.report.bridges import Bridge, find_bridges
 from tmmsb_spark.report.coverage import Mailboxes, several_addresses
 from tmmsb_spark.report.direction import Direction
 from tmmsb_spark.report.directory import Directory
-from tmmsb_spark.report.expectations import predicted_counts
+from tmmsb_spark.report.expectations import predicted_counts, weighted_B
 from tmmsb_spark.report.families import families
-from tmmsb_spark.report.groups import GroupSummary, members_of
 from tmmsb_spark.report.matrices import MOST_ROWS, Matrix, row_shares
-from tmmsb_spark.report.memberships import Spanners, is_placed, largest_first, main_groups
+from tmmsb_spark.report.memberships import (
+    Spanners,
+    is_placed,
+    largest_first,
+    main_groups,
+    members_of,
+)
 from tmmsb_spark.report.names import name_groups
 from tmmsb_spark.report.org_chart import OrgChart
 from tmmsb_spark.report.outsiders import Outsiders
@@ -30,6 +35,21 @@ MOST_LISTED = 2000  # people in one list of the page
 _SPANNERS_SHOWN = 15
 _MOST_LEADERS = 20
 _MOST_LEADER_PAIRS = 30_000  # over all groups, which bounds the size of the page
+
+
+class GroupSummary:
+    """One entry a group, counting these ``people``; by default everyone, as the paper does."""
+
+    def __init__(self, model: StoredModel, people: np.ndarray | slice = slice(None)) -> None:
+        k, membership = model.parameters.k, model.parameters.membership[people]
+        main, sent = membership.argmax(axis=1), model.sent[people]
+        self.count = np.bincount(main, minlength=k)  # m̂
+        self.expected_size = membership.sum(axis=0)  # E(m)
+        divisor = np.where(self.expected_size > 0, self.expected_size, 1)
+        self.sent = sent @ membership / divisor  # n_sent
+        self.received = model.received[people] @ membership / divisor  # n_recv
+        self.share_of_mail = np.bincount(main, sent, k) / max(sent.sum(), 1)  # by main group
+        self.weighted_B = weighted_B(model.parameters)
 
 
 class Overview:

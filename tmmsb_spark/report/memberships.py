@@ -25,6 +25,16 @@ def main_groups(model: StoredModel) -> np.ndarray:
     return np.where(is_placed(model), model.parameters.groups, -1)
 
 
+def members_of(model: StoredModel, people: np.ndarray) -> list[np.ndarray]:
+    """Those who have a group as their main one or MEMBER_SHARE of it, by their mail in it."""
+    membership, mail = model.parameters.membership[people], (model.sent + model.received)[people]
+    main, members = membership.argmax(axis=1), []
+    for group, shares in enumerate(membership.T):
+        is_member = (shares >= MEMBER_SHARE) | (main == group)
+        members.append(people[largest_first(mail * shares, is_member)])
+    return members
+
+
 def risk_among(candidates: int) -> float:
     """The chance of a false finding that each candidate is allowed (Bonferroni)."""
     return _FALSE_FINDINGS / max(candidates, 1)
