@@ -53,7 +53,7 @@ class GroupSummary:
 
 
 class Overview:
-    """No group, entry or count in it rests on under ``fewest`` people."""
+    """It shows no group, entry of a table or count that rests on under ``fewest`` people."""
 
     def __init__(
         self, model: StoredModel, directory: Directory | None, traffic: Traffic | None, fewest: int
@@ -92,7 +92,7 @@ class Overview:
         self.with_outsiders = 0.0  # the share of all deliveries
         if traffic and (~model.internal).sum() >= max(fewest, 1):
             self.with_outsiders = deliveries_of(model, ~model.internal) / model.received.sum()
-        self.spanners: int | None = None  # ``work_out`` fills in these two
+        self.spanners: int | None = None  # ``work_out`` counts them, and ranks the headlines
         self.headlines: dict[str, float] = {}
 
     @property
@@ -159,6 +159,8 @@ class Overview:
 
 
 class Individuals:
+    """People go by their rows in the model. ``by_row`` has everyone whom the page names."""
+
     def __init__(
         self,
         model: StoredModel,

@@ -12,7 +12,7 @@ from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.sharing import shared
-from tmmsb_spark.inference.block import Block, rows_by_value, scramble
+from tmmsb_spark.inference.block import rows_by_value, scramble
 from tmmsb_spark.inference.sizes import fits_one_task
 
 
@@ -73,18 +73,9 @@ class SplitLog:
             stored = stored.in_one_task()
         census = stored.reduce(lambda batches: Census.merge(map(_census, batches)), Census.merge)
         ids = np.sort(census.people.cast(pa.int32()))
-        census = replace(census, people=log.census.people.take(ids))
+        census = replace(census, people=log.census.people)
         with ExitStack() as resources:
-            present = resources.enter_context(shared(stored.spark, ids))
-
-            def renumbered(batches: Iterator[Batch]) -> Iterator[Batch]:
-                for batch in batches:
-                    senders = present.value.searchsorted(batch.block.senders)
-                    recipients = present.value.searchsorted(batch.block.recipients)
-                    block = Block.from_sizes(senders, batch.block.sizes, recipients)
-                    yield Batch(block, batch.times)
-
-            yield ids, PackedLog(stored, renumbered, census, resources, log.fixed_partitions)
+            yield ids, PackedLog(stored, iter, census, resources, log.fixed_partitions).among(ids)
 
 
 def _timed(batches: Iterator[Batch], edges: np.ndarray) -> Iterator[tuple[Batch, np.ndarray]]:
