@@ -2,7 +2,7 @@
 
 python -m benchmarks.ingest                    # every case, on 1,000 MB
 python -m benchmarks.ingest plain --size 100   # one case, smaller
-python -m benchmarks.ingest readers --size 100 # what Arrow is worth beside Python's csv
+python -m benchmarks.ingest readers            # what Arrow is worth beside Python's csv
 """
 
 import argparse
