@@ -79,10 +79,10 @@ class Log:
             return rows
         key = share(rows.sparkSession, self.key)
 
-        def mask(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        def pseudonymise(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             return (batch_with_pseudonyms(batch, key.value) for batch in batches)
 
-        return rows.mapInArrow(mask, rows.schema)
+        return rows.mapInArrow(pseudonymise, rows.schema)
 
 
 def trimmed(messages: Events) -> Events:

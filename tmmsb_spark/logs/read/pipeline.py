@@ -123,7 +123,7 @@ class Pipeline:
     def read(self, keep: Callable[[Events], Any] | None = None) -> tuple[Tally, Any, Any]:
         """The account, the messages with the dropped ones, and what ``keep`` made of them.
 
-        The last two are ``Parts`` or ``Held``. Only what was kept is cached, in ``resources``.
+        The last two are ``Parts`` or ``Held``. What was kept stays cached in ``resources``.
         """
         is_shuffled = any(map(self._is_spread, self.found.groups))
         while True:
@@ -243,8 +243,8 @@ def _dealt(buckets: int, batches: Iterator[Events]) -> Iterator[tuple[int, Event
 
 
 def _joined(batches: Iterator[Events]) -> Iterator[Events]:
-    if parts := list(batches):
-        yield Events.joined(parts)
+    for first in batches:  # no name holds the list, so it is freed before the next step
+        yield Events.joined([first, *batches])
 
 
 def _account(

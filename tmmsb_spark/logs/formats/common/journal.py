@@ -25,7 +25,7 @@ def is_report(headers: Headers) -> bool:
     )
 
 
-def read_report(headers: Headers, body: Iterator[Line]) -> tuple[Headers, dict[str, str]]:
+def read_report(headers: Headers, body: Iterator[Line]) -> tuple[Headers, dict[str, str | None]]:
     """The attached message's headers, and the report's cells: none if it names no recipient."""
     start, original = _up_to_the_original(body)
     fields = Headers()
@@ -38,7 +38,7 @@ def read_report(headers: Headers, body: Iterator[Line]) -> tuple[Headers, dict[s
     delivered = {address.lower() for address in recipients}
     lists = [name for entry in entries for name in entry[1:] if name.lower() not in delivered]
     author = original.first("from") if "@" in original.first("from") else ""
-    cells = {
+    cells: dict[str, str | None] = {
         "id": fields.message_id() or original.message_id(),
         "sender": fields.first("on-behalf-of") or author,
         "other_sender": fields.first("sender"),

@@ -58,8 +58,8 @@ def message_row(
         }
     if author := _author_behind_list(headers):
         cells |= {"sender": author, "rewritten": "list_from"}
-    found = {**cells, "time": time, "verdict": _verdict(headers)}
-    return LogRow(number, [found.get(slot) for slot in SLOTS], "draft" if is_draft else None)
+    cells |= {"time": time, "verdict": _verdict(headers)}
+    return LogRow(number, list(map(cells.get, SLOTS)), "draft" if is_draft else None)
 
 
 def _without_placeholder(headers: Headers) -> Headers:
