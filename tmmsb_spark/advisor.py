@@ -257,13 +257,18 @@ class Advisor:
             mailbox = self._mailboxes.get(circle[0], [])
             end = len(mailbox) if before is None else bisect_left(mailbox, before)
             circles = [message.circle for message in mailbox[max(0, end - LIVE_WINDOW) : end]]
-        names = set(circle).union(*circles)
-        ids = {name: self._ids[name] for name in names if name in self._ids}
-        newcomers = sorted(names - ids.keys())
+        circles.append(circle)
+        names = [name for each in circles for name in each]
+        ids = {name: self._ids.get(name, -1) for name in set(names)}
+        newcomers = sorted(name for name, known in ids.items() if known < 0)
         ids |= {name: len(self._names) + i for i, name in enumerate(newcomers)}
-        *live, draft = ((ids[each[0]], [ids[n] for n in each[1:]]) for each in [*circles, circle])
-        known = np.array([len(live)])
-        return Drafts(Block.from_lists([draft]), History(Block.from_lists(live)), known), newcomers
+
+        members = np.fromiter(map(ids.__getitem__, names), np.int32, len(names))
+        sizes = np.fromiter(map(len, circles), np.int32, len(circles))
+        senders = sizes.cumsum() - sizes
+        block = Block.from_sizes(members[senders], sizes - 1, np.delete(members, senders))
+        rows = np.arange(len(block))
+        return Drafts(block.take(rows[-1:]), History(block.take(rows[:-1])), rows[-1:]), newcomers
 
     def _name(self, person: int, newcomers: list[str]) -> str:
         known = len(self._names)

@@ -42,7 +42,8 @@ class Questions:
         """The wanted ``columns``, from the answers and from the rows, ``size`` rows at a time."""
         names = pa.concat_arrays([people, self.mail.newcomers])
         for first in range(0, len(self.mail), size):
-            rows = np.arange(first, min(first + size, len(self.mail)))
+            end = min(first + size, len(self.mail))
+            rows = np.arange(first, end)
             mail = self.mail.take(rows)
             block, is_untimed = mail.block, mail.times == NO_TIME
             microseconds = np.round(np.where(is_untimed, 0, mail.times) * 1e6).astype(np.int64)
@@ -53,7 +54,7 @@ class Questions:
                 "unknown_people": pa.array(mail.unknown_people),
             }
             if "message_id" in columns:
-                arrays["message_id"] = self.carried["message_id"].take(rows).combine_chunks()
+                arrays["message_id"] = self.carried["message_id"][first:end].combine_chunks()
             yield pa.record_batch([arrays[name] for name in columns], names=columns)
 
 

@@ -3,7 +3,7 @@
 Quantile regression says how rare that recipient gets in ordinary mail of the same size from a
 sender of the same habits. ``surprise`` is −log10 of the share of such mail in which it is rarer.
 
-A stranger has no odds worth the name, so a message to one is as surprising as such mail is rare.
+No mail says what a stranger's odds are, so a message to one is as surprising as such mail is rare.
 """
 
 from dataclasses import dataclass, field

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.simulation import Simulator
-from tmmsb_spark.recipients.arrays import block_file, read_block, read_numbers, write_file
+from tmmsb_spark.recipients.arrays import read_block, read_numbers
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.format1.ranker import Blend, Format1Ranker
 from tmmsb_spark.recipients.groups import GroupChances
@@ -17,7 +16,6 @@ from tmmsb_spark.recipients.network import Network
 from tmmsb_spark.recipients.ranker import FEATURES, Ranker
 from tmmsb_spark.recipients.training.backtest import Learnt
 from tmmsb_spark.recipients.training.deferred import learnt_later
-from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, damage_reported
 
 FORMAT = 2  # of these tables, and of the windows and features that the network was trained on
@@ -26,13 +24,6 @@ NO_LIVE_HISTORY = (
     "Fit it again to use recent mail."
 )
 _SIMULATED = 20_000
-
-
-history_file = block_file
-
-
-def write_history(folder: Location, history: bytes) -> None:
-    write_file(folder / "history", history)
 
 
 def is_format_1(model: StoredModel) -> bool:
@@ -78,12 +69,8 @@ def _read_learnt(model: StoredModel) -> Learnt:
     return Learnt(network, calibration)
 
 
-def read_history(model: StoredModel) -> Block:
-    return read_block(model, "history")[0]
-
-
 def _simulated_calibration(parameters: Parameters, ranker: Ranker) -> Calibration:
-    """Ordinary mail is then what the model itself would write."""
+    """From the mail that the model itself would write."""
     groups = ranker.groups
     if (groups.membership[-1] @ groups.totals) < 1e-3:
         raise InputError("this model expects next to no mail, so it cannot score. Fit it again.")

@@ -1,6 +1,6 @@
 """A model that may never be asked about recipients stores its backtest, and trains on first use.
 
-Such are the trials of a tuning run and the windows of tracking. Training needs no Spark.
+The trials of a tuning run and the windows of tracking do so. Training needs no Spark.
 """
 
 import logging
