@@ -1,6 +1,6 @@
 """A model's people as a table, or its people and their mail as a graph.
 
-Rows are written as they are made: a graph library would hold every edge as an XML tree, at some
+The XML is written a line at a time: a graph library would hold every edge as an XML tree, at some
 hundred times the size of the counts.
 """
 
