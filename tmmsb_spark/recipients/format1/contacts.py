@@ -20,7 +20,7 @@ from tmmsb_spark.storage.model_folder import StoredModel, require
 
 FADES = 4  # half-lives: never, slow, quick and latest
 SLOW = 1
-# The columns of a contact's counts. The first two come once for each half-life.
+# A contact's counts: sent and then got, at each half-life; sent to them alone; on mail together.
 SENT, ALONE = 0, 2 * FADES
 COUNTS = 2 * FADES + 2
 
