@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.block import Block, narrowed
 from tmmsb_spark.inference.columns import Columns
 
 BATCH_ADDRESSES = 2_000_000
@@ -39,7 +39,16 @@ class NamedBatch:
         is_usable = pc.and_(pc.is_valid(rows["sender"]), has_recipient)
         usable = rows if pc.all(is_usable).as_py() else rows.filter(is_usable)
         block, names = coded(usable["sender"], usable["recipients"])
-        return cls(Batch(block, usable["time"].to_numpy()), names, len(rows) - len(usable))
+        return cls.narrow(block, usable["time"].to_numpy(), names, len(rows) - len(usable))
+
+    @classmethod
+    def narrow(
+        cls, block: Block, times: np.ndarray, names: pa.Array, unusable: int = 0
+    ) -> "NamedBatch":
+        """A batch's own ids mostly fit in two bytes, and a fit reads it several times."""
+        senders, recipients = narrowed(block.senders), narrowed(block.recipients)
+        block = replace(block, senders=senders, recipients=recipients)
+        return cls(Batch(block, times), names, unusable)
 
     def renumbered(self, ids: np.ndarray) -> Batch:
         """``ids`` has the new id of each of ``names``."""

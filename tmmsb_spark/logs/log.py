@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from tmmsb_spark.engine.encoding import Batch, NamedBatch
+from tmmsb_spark.engine.encoding import NamedBatch
 from tmmsb_spark.engine.mapped import Mapped
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.sharing import share
@@ -96,7 +96,7 @@ def named_batch(messages: Events) -> NamedBatch:
     kept = trimmed(messages).kept().compact()
     recipients = kept.column("recipients").flatten().to_numpy()
     block = Block.from_sizes(kept["sender"], kept.sizes, recipients)
-    return NamedBatch(Batch(block, kept["time"] / 1e6), kept.names)
+    return NamedBatch.narrow(block, kept["time"] / 1e6, kept.names)
 
 
 def message_rows(batches: Iterable[Events], in_seconds: bool = False) -> Iterator[pa.RecordBatch]:

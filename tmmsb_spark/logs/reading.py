@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any
 
-import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from tmmsb_spark.engine.parts import Parts
@@ -119,8 +118,4 @@ def _read(spark: SparkSession, pipeline: Pipeline, cache: bool, for_fit: bool) -
 def _sent_out(spark: SparkSession, values: list) -> Parts:
     """What the driver has read, for the executors."""
     shared, tasks = share(spark, values), max(1, min(len(values), parallelism(spark)))
-
-    def take(batches: Iterator[pa.RecordBatch]) -> Iterator:
-        return (shared.value[at] for batch in batches for at in batch.column(0).to_pylist())
-
-    return Parts.of(spark.range(len(values), numPartitions=tasks), take)
+    return Parts.range(spark, len(values), tasks).map(lambda own: (shared.value[n] for n in own))

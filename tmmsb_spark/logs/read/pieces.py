@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from tmmsb_spark.engine.encoding import in_tables
 from tmmsb_spark.logs.files import delimited, parquet, streams
 from tmmsb_spark.logs.formats import rows as format_rows
 from tmmsb_spark.logs.formats.common.base import Sniffed
@@ -75,16 +76,8 @@ def first_rows(placed: Iterable[Placed], most: int) -> Iterator[Placed]:
 
 def batches(placed: Iterable[Placed], slots: Sequence[str]) -> Iterator[pa.Table]:
     """Tables with a column for each slot, ``status``, ``rows`` and the place."""
-    held: list[pa.Table] = []
-    count = 0
-    for table in _tables(placed, slots):
-        if count >= _ROWS_A_BATCH or (held and table.schema != held[0].schema):
-            yield pa.concat_tables(held)
-            held, count = [], 0
-        held.append(table)
-        count += len(table)
-    if count:
-        yield pa.concat_tables(held)
+    small = (batch for table in _tables(placed, slots) for batch in table.to_batches())
+    return in_tables(small, len, _ROWS_A_BATCH)
 
 
 def _tables(placed: Iterable[Placed], slots: Sequence[str]) -> Iterator[pa.Table]:

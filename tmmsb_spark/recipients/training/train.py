@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from tmmsb_spark.engine.backends import fits_one_task
 from tmmsb_spark.engine.dealing import by_number
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.sharing import shared
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.sizes import fits_one_task
 from tmmsb_spark.recipients.arrays import block_file, numbers_file, write_file
 from tmmsb_spark.recipients.tables import FORMAT
 from tmmsb_spark.recipients.training.backtest import AHEAD, BacktestPlan, Gathered, Learnt, learn
