@@ -149,7 +149,7 @@ def test_read_messages_warns_and_caches_nothing(spark, write, caplog):
 def test_ingest_a_reddit_dump_and_read_it_back(spark, tmmsb, write, read, tmp_path):
     def comment(name, author, parent):
         record = {"id": name, "author": author, "parent_id": parent, "link_id": "t3_p"}
-        return json.dumps(record | {"subreddit": "=garden", "created_utc": 1420100000})
+        return json.dumps(record | {"subreddit": "=garden;=1", "created_utc": 1420100000})
 
     comments = [("10", "ana", None), ("11", "-ben", 36), ("12", "ana", "t1_11"), ("13", "cho", 36)]
     dump, output = write("RC_2015-01", "\n".join(comment(*c) for c in comments)), tmp_path / "out"
@@ -159,9 +159,9 @@ def test_ingest_a_reddit_dump_and_read_it_back(spark, tmmsb, write, read, tmp_pa
     assert (counts["rows_read"], counts["dropped"]) == (4, {"no_recipient": 2})
     assert (output / "_labels.csv").read_text().splitlines() == [
         "person,label,weight",
-        "'-ben,'=garden,1",
-        "ana,'=garden,2",
-        "cho,'=garden,1",
+        "'-ben,'=garden;'=1,1",
+        "ana,'=garden;'=1,2",
+        "cho,'=garden;'=1,1",
     ]
     assert len(pd.read_parquet(output)) == 2
     again = read(output)

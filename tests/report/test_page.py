@@ -4,7 +4,10 @@ import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
-from tmmsb_spark.report import people
+import numpy as np
+
+from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.report import findings, people
 from tmmsb_spark.report.page import write_report
 
 ODD_NAMES = ["</script><script>alert(1)</script>", "$x$", "=1+1", '"><img src=x>', "{{ 7 * 7 }}"]
@@ -83,6 +86,17 @@ def test_a_large_true_model_says_whom_the_search_covers(make_model, monkeypatch,
     assert len(page.people) == 700
     for words in "cover 700 of the 900 people", "adds up 3 people", "Nothing was fitted":
         assert words in page.text
+
+
+def test_a_list_that_is_cut_says_so(store, directory_of, monkeypatch, tmp_path):
+    monkeypatch.setattr(findings, "MOST_LISTED", 10)
+    teams = np.repeat(np.arange(4), 30)
+    B = np.where(np.eye(4), 0.1, 0.002)
+    model = store(Parameters("degree-corrected", B, np.eye(4)[teams], np.ones(120)), 10_000)
+    listed = np.where(np.arange(120) % 10 == 0, (teams + 1) % 4, teams)
+    directory = directory_of(model, department=np.array(["A", "B", "C", "D"])[listed])
+    write_report(model, str(tmp_path / "r.html"), directory=directory)
+    assert "Show 2 more (the first 10 of 12 in all)" in Page(tmp_path / "r.html").text
 
 
 def test_overwrite_replaces_a_report_and_nothing_else(make_model, tmmsb, tmp_path):

@@ -17,6 +17,7 @@ from matplotlib.colors import to_rgb
 from scipy import sparse
 
 from tmmsb_spark.errors import InputError
+from tmmsb_spark.logs.files.spreadsheets import as_cell
 from tmmsb_spark.report.directory import Directory
 from tmmsb_spark.report.names import name_groups
 from tmmsb_spark.report.style import group_colour
@@ -27,7 +28,6 @@ from tmmsb_spark.storage.output import Output, OutputKind
 _XML_MARKER = "<!-- Exported by tmmsb-spark -->"
 _XML_START = f'<?xml version="1.0" encoding="UTF-8"?>\n{_XML_MARKER}\n'
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]")
-_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])|^(?=[\t\r])')
 _CSV_MARKER = "person,name,department,in_directory,group,group_name,sent,received,popularity"
 # By NumPy's kind of a column, in the words that GraphML and GEXF share.
 _XML_TYPES = {"O": "string", "b": "boolean", "i": "long", "u": "long", "f": "double"}
@@ -88,7 +88,7 @@ def _write_csv(text: TextIO, people: pd.DataFrame, _: sparse.csr_array) -> None:
         text.write("\ufeff")  # without a byte-order mark, Excel takes UTF-8 for a code page
     csv.writer(text).writerow(people.columns)
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows(map(_as_cell, row) for row in people.itertuples(index=False))
+    writer.writerows(map(as_cell, row) for row in people.itertuples(index=False))
 
 
 def _write_graphml(text: TextIO, people: pd.DataFrame, edges: sparse.csr_array) -> None:
@@ -149,14 +149,6 @@ def _edges(people: pd.DataFrame, edges: sparse.csr_array) -> Iterator[tuple[str,
     ids, pairs = list(map(_quoted, people["person"])), edges.tocoo(copy=False)
     for sender, recipient, messages in zip(pairs.row, pairs.col, pairs.data, strict=True):
         yield f"source={ids[sender]} target={ids[recipient]}", messages
-
-
-def _as_cell(value: Value) -> Value:
-    """An apostrophe keeps a spreadsheet from running text as a formula.
-
-    One that splits on semicolons or tabs ignores our quotes, so a cell may start after those too.
-    """
-    return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 def _as_xml(value: Value) -> str:

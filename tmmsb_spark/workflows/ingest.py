@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from tmmsb_spark.engine.publishing import check_rows
 from tmmsb_spark.engine.tables import write_table
 from tmmsb_spark.logs.account.plausibility import Doubts, examine
+from tmmsb_spark.logs.files.spreadsheets import as_cell
 from tmmsb_spark.logs.log import Log
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.output import OutputKind
@@ -29,11 +30,8 @@ def write_messages(log: Log, folder: Location) -> Doubts:
 
 
 def _write_labels(labels: DataFrame, file: Location) -> None:
-    def as_text(cell: str) -> str:  # or a spreadsheet would run it as a formula
-        return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
     with io.TextIOWrapper(file.create(), encoding="utf-8", newline="") as text:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(labels.columns)
-        for person, label, weight in labels.sort("person", "label").toLocalIterator():
-            writer.writerow([as_text(person), as_text(label), weight])
+        for row in labels.sort("person", "label").toLocalIterator():
+            writer.writerow(map(as_cell, row))

@@ -1,5 +1,6 @@
-"""The sheets of an Excel workbook, as rows of text. They are read on the driver. No Spark."""
+"""Spreadsheets: an Excel workbook as rows of text, and text that stays text in a cell."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from tmmsb_spark.errors import InputError, as_input_error
 MAX_UNPACKED = 1 << 30
 MAX_CELLS = 50_000_000
 MAX_ROWS = 1 << 20  # Excel's own limit for a sheet
+_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])|^(?=[\t\r])')
 
 
 class SheetRow(NamedTuple):
@@ -19,6 +21,14 @@ class SheetRow(NamedTuple):
     is_hidden: bool
     line: int
     cells: list[str]
+
+
+def as_cell(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula.
+
+    One that splits on semicolons or tabs ignores our quotes, so a cell may start after those too.
+    """
+    return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
