@@ -1,5 +1,6 @@
 """The Spark programs that our times are divided by. They start Spark just as our jobs do."""
 
+import os
 import sys
 
 import pandas as pd
@@ -37,10 +38,10 @@ def trivial_udf(spark: SparkSession) -> None:
 
 
 if __name__ == "__main__":
-    # ALS works in Java, so it gets the optimising compiler and none of the settings for Python.
+    # ALS works in Java, so it gets the optimising compiler, and shuffles sized for the machine.
     for_java = {
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
-        "spark.shuffle.compress": "true",
+        "spark.sql.shuffle.partitions": str(4 * os.cpu_count()),
     }
     session = start_spark(None, for_java if sys.argv[1] == "als" else {}, verbose=False)
     {"als": als, "trivial-udf": trivial_udf}[sys.argv[1]](session, *sys.argv[2:])

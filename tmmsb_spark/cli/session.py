@@ -36,7 +36,12 @@ INSTALL_JAVA = (
 )
 _MASTER = re.compile(r"local(\[(\d+|\*)(,\s*\d+)?\])?|local-cluster\[.+\]|yarn|(spark|k8s)://.+")
 # Java's optimising compiler takes a core from the workers, and Python does the heavy work.
-_QUICK_COMPILER = " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+_QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+# Or workers fault their memory in again for every block.
+KEEP_FREED_MEMORY = {
+    "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(512 << 20),
+}
 _SITE_VARIABLES = "HADOOP_CONF_DIR", "SPARK_CONF_DIR", "SPARK_HOME"
 
 
@@ -97,10 +102,8 @@ def start_spark(
     """``properties`` win over all else. ``with_tables`` connects to the Hive metastore."""
     settings = {
         "spark.sql.session.timeZone": "UTC",
-        # Small batches reuse their buffers, which halves the cost of handing blocks to Python.
+        # Small batches reuse their buffers, so blocks reach Python sooner.
         "spark.sql.execution.arrow.maxBytesPerBatch": str(4 << 20),
-        # Packed blocks hardly compress, and the attempt slows the caching of a log.
-        "spark.sql.inMemoryColumnarStorage.compressed": "false",
     }
     master, submitted = _master(master, properties), _is_submitted()
     if master.startswith("sc://"):
@@ -247,13 +250,8 @@ def _local_settings() -> dict[str, str]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
-        "spark.sql.shuffle.partitions": str(4 * _cores()),
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC" + _QUICK_COMPILER,
-        # Workers keep freed memory, in place of faulting it in again for every block.
-        "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-        "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(512 << 20),
-        "spark.shuffle.compress": "false",  # nothing crosses a network
-        "spark.broadcast.compress": "false",
+        "spark.driver.extraJavaOptions": _QUICK_COMPILER,
+        **KEEP_FREED_MEMORY,
         "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",  # a task has one core
     }
 
