@@ -1,6 +1,6 @@
 """An opened log: its clean messages in the forms that jobs take, and the account of every row."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -27,10 +27,14 @@ _USED = ["id", "time", "sender", "recipients", "replaced", "drop", "label"]
 
 @dataclass(frozen=True)
 class Log:
-    parts: Parts[Events]
+    make_parts: Callable[[], Parts[Events]]  # a fit never asks, so a small log is not sent twice
     tally: Tally
     named: Parts[NamedBatch] | None = None  # ready for ``pack``, if the log was opened for a fit
     key: PseudonymKey | None = None  # with one, the messages hold pseudonyms
+
+    @cached_property
+    def parts(self) -> Parts[Events]:
+        return self.make_parts()
 
     @cached_property
     def messages(self) -> DataFrame:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -103,16 +104,17 @@ def _read(spark: SparkSession, pipeline: Pipeline, cache: bool, for_fit: bool) -
     if pipeline.found.is_small:
         tally, _, kept = pipeline.read(keep=trimmed)
         batches = [some.compact() for own in kept.collect() for some in own.slices()]
+        messages = partial(_sent_out, spark, batches)
         if not for_fit:
-            return Log(_sent_out(spark, batches), tally)
+            return Log(messages, tally)
         blocks = _sent_out(spark, list(map(named_batch, batches))).persisted()
-        return Log(_sent_out(spark, batches), tally, pipeline.resources.enter_context(blocks))
+        return Log(messages, tally, pipeline.resources.enter_context(blocks))
     pipeline.runner = Cluster(spark, pipeline.found)
     if for_fit:
-        tally, messages, blocks = pipeline.read(keep=named_batch)
-        return Log(messages, tally, blocks)
-    tally, messages, kept = pipeline.read(keep=trimmed if cache else None)
-    return Log(kept if cache else messages, tally)
+        tally, parts, blocks = pipeline.read(keep=named_batch)
+        return Log(lambda: parts, tally, blocks)
+    tally, parts, kept = pipeline.read(keep=trimmed if cache else None)
+    return Log(lambda: kept if cache else parts, tally)
 
 
 def _sent_out(spark: SparkSession, values: list) -> Parts:

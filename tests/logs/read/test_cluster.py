@@ -11,6 +11,7 @@ from chispa import assert_df_equality
 from tests.storage.mounts import mount
 from tmmsb_spark.engine.packed_log import named_parts
 from tmmsb_spark.errors import InputError
+from tmmsb_spark.logs import reading
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.read import cluster
 from tmmsb_spark.logs.reading import open_log
@@ -166,3 +167,15 @@ def test_every_form_holds_the_same_messages_and_the_cache_is_freed(spark, write,
         frames = log.direct.rows(), log.messages.selectExpr(*columns)
         assert_df_equality(*frames, ignore_nullable=True, ignore_row_order=True)
     assert cached.containsAll(spark.sparkContext._jsc.getPersistentRDDs().keySet())
+
+
+def test_a_small_log_opened_for_a_fit_sends_its_whole_messages_only_if_asked(
+    spark, write, monkeypatch
+):
+    sent, share = [], reading.share
+    monkeypatch.setattr(reading, "share", lambda *given: sent.append(given) or share(*given))
+    path = write("log.csv", HEADER + clean_rows(20))
+    with open_log(spark, path, ReadOptions(), for_fit=True) as log:
+        assert (log.labels, log.counts()["messages_kept"], len(sent)) == (None, 20, 1)
+        assert log.messages.count() == log.direct.rows().count() == 20
+        assert len(sent) == 2
