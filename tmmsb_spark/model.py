@@ -13,8 +13,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from tmmsb_spark.engine.prediction import predict
-from tmmsb_spark.engine.sharing import share
+from tmmsb_spark.engine.shipping import share
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.inference.parameters import Predictor
@@ -23,6 +22,7 @@ from tmmsb_spark.params import OPTIONS, SharedParams
 from tmmsb_spark.pseudonyms import check_key_id, key_id_of
 from tmmsb_spark.recipients import batch
 from tmmsb_spark.recipients.training.train import copy_trained
+from tmmsb_spark.recipients.transform import predict
 from tmmsb_spark.storage.formats import MALFORMED
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_model
 from tmmsb_spark.storage.output import Output

@@ -9,7 +9,7 @@ from pyspark import StorageLevel
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
-from tmmsb_spark.engine.sharing import is_connect
+from tmmsb_spark.engine.shipping import is_connect
 
 logger = logging.getLogger(__name__)
 

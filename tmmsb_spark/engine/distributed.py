@@ -11,7 +11,7 @@ from scipy import sparse
 
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.reduction import reduce_by_range, sum_by_person
-from tmmsb_spark.engine.sharing import shared
+from tmmsb_spark.engine.shipping import shared
 from tmmsb_spark.inference.algorithm import Algorithm, Update, update_range
 from tmmsb_spark.inference.block import Block, joined
 from tmmsb_spark.inference.em import Backend

@@ -18,7 +18,7 @@ from tmmsb_spark.engine.dealing import Deal, collapsed_blocks
 from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch, among, gathered
 from tmmsb_spark.engine.parts import PARTITION_BYTES, Parts
 from tmmsb_spark.engine.reduction import people_ranges, sum_by_person
-from tmmsb_spark.engine.sharing import Shared, parallelism, shared
+from tmmsb_spark.engine.shipping import Shared, parallelism, shared
 from tmmsb_spark.engine.turning import ToBatches, has_replies, turned
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference import home

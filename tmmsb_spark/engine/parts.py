@@ -22,7 +22,7 @@ from pyspark.sql.types import BinaryType, IntegerType, StructField, StructType
 
 from tmmsb_spark.engine.caching import cached
 from tmmsb_spark.engine.mapped import Mapped
-from tmmsb_spark.engine.sharing import parallelism
+from tmmsb_spark.engine.shipping import parallelism
 
 T = TypeVar("T")
 U = TypeVar("U")

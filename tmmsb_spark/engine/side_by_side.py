@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from tmmsb_spark.engine.distributed import Distributed
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import shared
+from tmmsb_spark.engine.shipping import shared
 from tmmsb_spark.inference.algorithm import Algorithm
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import Backend, InMemory, unfinished

@@ -13,7 +13,7 @@ from tmmsb_spark.engine.encoding import Batch, Census
 from tmmsb_spark.engine.mapped import Mapped
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import parallelism, shared
+from tmmsb_spark.engine.shipping import parallelism, shared
 from tmmsb_spark.inference.simulation import YEAR, Simulator
 
 _BATCH_RECIPIENTS = 1_000_000

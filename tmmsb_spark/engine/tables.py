@@ -15,7 +15,7 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import StructType
 
 from tmmsb_spark.engine.encoding import in_tables
-from tmmsb_spark.engine.sharing import runs_on_driver, share
+from tmmsb_spark.engine.shipping import runs_on_driver, share
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.storage.files import Location, literal
 from tmmsb_spark.storage.formats import parquet, parquet_files, write_tables

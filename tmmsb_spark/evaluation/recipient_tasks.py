@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyspark.sql import DataFrame
 
-from tmmsb_spark.engine.sharing import shared
+from tmmsb_spark.engine.shipping import shared
 from tmmsb_spark.evaluation.recipient_measures import RecipientTasks, Results, means
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.inference.pairs import counts_of

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from tmmsb_spark.engine.encoding import NamedBatch
 from tmmsb_spark.engine.mapped import Mapped
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import share
+from tmmsb_spark.engine.shipping import share
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.logs.account.tally import Tally
 from tmmsb_spark.logs.clean.arrays import Pairs, each_distinct

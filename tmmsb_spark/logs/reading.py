@@ -11,7 +11,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import parallelism, share
+from tmmsb_spark.engine.shipping import parallelism, share
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, input_error_in
 from tmmsb_spark.logs.detect.inventory import take_inventory

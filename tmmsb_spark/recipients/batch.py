@@ -15,7 +15,7 @@ from tmmsb_spark.engine.dealing import by_number
 from tmmsb_spark.engine.encoding import gathered
 from tmmsb_spark.engine.mapped import Batches, Mapped
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import parallelism, share
+from tmmsb_spark.engine.shipping import parallelism, share
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.parameters import Predictor

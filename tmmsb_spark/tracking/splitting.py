@@ -11,7 +11,7 @@ import pyarrow as pa
 from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import shared
+from tmmsb_spark.engine.shipping import shared
 from tmmsb_spark.inference.block import rows_by_value, scramble
 from tmmsb_spark.inference.sizes import fits_one_task
 

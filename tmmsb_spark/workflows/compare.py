@@ -10,8 +10,8 @@ from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.agreement import Labels
 from tmmsb_spark.evaluation.comparison import compare_methods, options_for
-from tmmsb_spark.evaluation.packed import split_by_time
 from tmmsb_spark.evaluation.splits import split_active_senders, split_at_random
+from tmmsb_spark.evaluation.time_split import split_by_time
 from tmmsb_spark.inference.options import FitOptions
 
 logger = logging.getLogger(__name__)

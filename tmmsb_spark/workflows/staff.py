@@ -15,7 +15,7 @@ from tmmsb_spark.engine.backends import backend_for
 from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.reduction import sum_by_person
-from tmmsb_spark.engine.sharing import shared
+from tmmsb_spark.engine.shipping import shared
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block, as_uniform
 from tmmsb_spark.inference.continuation import placed

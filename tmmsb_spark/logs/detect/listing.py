@@ -11,7 +11,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from tmmsb_spark.engine.sharing import is_connect
+from tmmsb_spark.engine.shipping import is_connect
 from tmmsb_spark.engine.tables import arrow_schema
 from tmmsb_spark.errors import StorageError, UnknownFileSystem, wrong_name_reported
 from tmmsb_spark.logs.detect.groups import FileGroup

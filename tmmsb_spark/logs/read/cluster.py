@@ -16,7 +16,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import parallelism, runs_on_driver, share
+from tmmsb_spark.engine.shipping import parallelism, runs_on_driver, share
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.clean.cleaning import column
 from tmmsb_spark.logs.detect.inventory import Inventory

@@ -11,7 +11,7 @@ import numpy as np
 from tmmsb_spark.engine.dealing import by_number
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.sharing import shared
+from tmmsb_spark.engine.shipping import shared
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.sizes import fits_one_task

@@ -8,7 +8,7 @@ from pyspark.sql import Column
 from pyspark.sql.functions import pandas_udf
 
 from tmmsb_spark.engine.encoding import count_unknown, encode, gathered
-from tmmsb_spark.engine.sharing import Shared
+from tmmsb_spark.engine.shipping import Shared
 from tmmsb_spark.inference.parameters import Predictor
 
 PREDICTION = "role array<double>, log_likelihood double, unknown_people int"
