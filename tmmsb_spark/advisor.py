@@ -23,7 +23,7 @@ from tmmsb_spark.recipients.mail import message_keys, person_codes
 from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.reasons import NOTHING_UNUSUAL, alarm_text, suggestion_text
 from tmmsb_spark.recipients.staleness import ModelAge
-from tmmsb_spark.recipients.tables import NO_LIVE_HISTORY, is_format_1, read_calibrated
+from tmmsb_spark.recipients.tables import NO_LIVE_HISTORY, has_old_ranker, read_calibrated
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
 from tmmsb_spark.storage.model_folder import StoredModel, read_model
 
@@ -80,7 +80,7 @@ class Advisor:
         self._ids = {name: i for i, name in enumerate(self._names)}
         self._codes = person_codes(len(self._names), [])
         self._ranker = read_calibrated(model)
-        self._is_frozen = is_format_1(model)
+        self._is_frozen = has_old_ranker(model)
         self._age = ModelAge(model)
         self._warned: set[str] = set()
 

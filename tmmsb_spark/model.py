@@ -13,7 +13,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from tmmsb_spark.engine.shipping import share
+from tmmsb_spark.engine.shipping import ship
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.inference.parameters import Predictor
@@ -158,7 +158,7 @@ class TMMSBModel(Model, SharedParams, MLReadable, MLWritable):
         copies = [f"{self.uid}_sender", f"{self.uid}_recipients"]
         rows = dataset.withColumns(dict(zip(copies, map(column, originals), strict=True)))
         stored = self._stored
-        model = share(dataset.sparkSession, (stored.people, Predictor.of(stored.parameters)))
+        model = ship(dataset.sparkSession, (stored.people, Predictor.of(stored.parameters)))
         rows = clean_addresses(rows, *copies).withColumn(
             self.uid, predict(model, *map(column, copies))
         )

@@ -4,7 +4,7 @@ import pytest
 
 from tmmsb_spark.engine import encoding
 from tmmsb_spark.engine.dealing import Deal, collapsed_blocks
-from tmmsb_spark.engine.encoding import Census, NamedBatch, among, gathered
+from tmmsb_spark.engine.encoding import Census, NamedBatch, gathered, with_ids
 from tmmsb_spark.engine.parts import PARTITION_BYTES
 from tmmsb_spark.engine.reduction import people_ranges
 from tmmsb_spark.inference.block import Block
@@ -43,7 +43,7 @@ def test_ids_spell_the_same_messages_whatever_the_batches(seed, monkeypatch):
     batches = pa.Table.from_pylist(rows, SCHEMA).to_batches(rng.integers(1, 40))
     named = list(map(NamedBatch.of, gathered(batches)))
     census = Census.merge(map(Census.of, named))
-    block = Block.join([batch.block for batch in among(named, census.people)])
+    block = Block.join([batch.block for batch in with_ids(named, census.people)])
 
     assert spelled(block, census.people.to_pylist()) == [
         (row["sender"], row["recipients"]) for row in usable

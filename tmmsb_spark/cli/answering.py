@@ -48,7 +48,7 @@ def answered(
     conditions: Sequence[str] = (),
     drafts: bool = False,
 ) -> Iterator[tuple["DataFrame", list[int], list[str]]]:
-    """Write what ``answer`` gives with these settings. It is published when the block ends.
+    """Write what ``answer`` gives with these settings. It is published on leaving.
 
     Yields the rows; how many there are in all, with unknown people, and that meet each SQL
     condition; and the first lines of the summary.

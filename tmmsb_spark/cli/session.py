@@ -68,7 +68,7 @@ def spark_session(args: argparse.Namespace) -> Iterator["SparkSession"]:
 
 @contextmanager
 def spark_on_demand(args: argparse.Namespace) -> Iterator[None]:
-    """Inside the block, the first path that needs Hadoop starts the job's session."""
+    """While this is open, the first path that needs Hadoop starts the job's session."""
     with ExitStack() as stack:
 
         def start(scheme: str | None) -> None:

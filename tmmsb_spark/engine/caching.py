@@ -1,4 +1,4 @@
-"""Cache rows for the length of a block, where the platform allows it."""
+"""Cache rows for as long as they are used, where the platform allows it."""
 
 import logging
 from collections.abc import Iterator

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.reduction import reduce_by_range, sum_by_person
-from tmmsb_spark.engine.shipping import shared
+from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.inference.algorithm import Algorithm, Update, update_range
 from tmmsb_spark.inference.block import Block, joined
 from tmmsb_spark.inference.em import Backend
@@ -32,12 +32,12 @@ class Distributed(Backend):
         self.log, self.activity = log, log.activity
 
     def gather(self, work: Callable[[Block, T], U], context: T) -> list[U]:
-        with shared(self.log.spark, context) as given:
+        with shipped(self.log.spark, context) as given:
             results = self.log.blocks.map(lambda own: (work(b, given.value) for b in joined(own)))
             return results.collect()
 
     def gather_pairs(self, work: Callable[[sparse.csr_array, T], U], context: T) -> list[U]:
-        with shared(self.log.spark, context) as given:
+        with shipped(self.log.spark, context) as given:
             return self.log.pairs.map(lambda own: (work(p, given.value) for p in own)).collect()
 
     def part(self, select: Callable[[Block], Block], kept: np.ndarray | None = None) -> Backend:
@@ -57,7 +57,7 @@ class Distributed(Backend):
             def of_part(counts: sparse.csr_array) -> Sums:
                 return job.value(Ties.of(counts, dtype, bursty))
 
-            with shared(spark, compute) as job:
+            with shipped(spark, compute) as job:
                 return sum_by_person(log.pairs, log.ranges(8 * columns), of_part, dtype)
 
         return work(sum_ties)
@@ -67,7 +67,7 @@ class Distributed(Backend):
         return sum(self.gather_pairs(lambda counts, _: counts.nnz, None))
 
     def _on_ties_in_one_task(self, work: Callable[[SumTies], T], bursty: bool) -> T:
-        with shared(self.log.spark, (work, self.activity)) as job:
+        with shipped(self.log.spark, (work, self.activity)) as job:
 
             def on_whole(parts: Iterator[sparse.csr_array]) -> Iterator[T]:
                 work, activity = job.value
@@ -89,7 +89,7 @@ class Distributed(Backend):
         is_damped = any(state.burstiness for state in states)
         blocks = log.blocks_with_repeats if is_damped else log.blocks
         ranges = log.ranges(sum(state.people.membership[0].nbytes for state in states))
-        with shared(log.spark, [(algorithm.prepare(s), s.people) for s in states]) as given:
+        with shipped(log.spark, [(algorithm.prepare(s), s.people) for s in states]) as given:
 
             def sum_messages(own: Iterator[Block]) -> Iterator[tuple[int, Sums]]:
                 for block in joined(own):

@@ -38,7 +38,7 @@ class NamedBatch:
         has_recipient = pc.greater(pc.list_value_length(rows["recipients"]), 0).fill_null(False)
         is_usable = pc.and_(pc.is_valid(rows["sender"]), has_recipient)
         usable = rows if pc.all(is_usable).as_py() else rows.filter(is_usable)
-        block, names = coded(usable["sender"], usable["recipients"])
+        block, names = named_block(usable["sender"], usable["recipients"])
         return cls.narrow(block, usable["time"].to_numpy(), names, len(rows) - len(usable))
 
     @classmethod
@@ -106,7 +106,7 @@ def person_ids(names: pa.Array | pa.ChunkedArray, people: pa.Array) -> np.ndarra
     return positions.fill_null(len(people)).to_numpy().astype(np.int32, copy=False)
 
 
-def among(batches: Iterable[NamedBatch], people: pa.Array) -> Iterator[Batch]:
+def with_ids(batches: Iterable[NamedBatch], people: pa.Array) -> Iterator[Batch]:
     """With ids that point into ``people``; anyone else gets the id ``len(people)``.
 
     A look-up first hashes all of ``people``, so several batches share one.
@@ -123,7 +123,7 @@ def encode(senders: pa.ChunkedArray, recipients: pa.ChunkedArray, people: pa.Arr
     return _block(person_ids(_addresses(senders, recipients), people), recipients)
 
 
-def coded(senders: pa.ChunkedArray, recipients: pa.ChunkedArray) -> tuple[Block, pa.Array]:
+def named_block(senders: pa.ChunkedArray, recipients: pa.ChunkedArray) -> tuple[Block, pa.Array]:
     """Every row as a Block, and the names that its ids point into."""
     addresses = _addresses(senders, recipients).dictionary_encode().combine_chunks()
     return _block(addresses.indices.to_numpy(), recipients), addresses.dictionary

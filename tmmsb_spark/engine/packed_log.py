@@ -15,10 +15,10 @@ from pyspark.sql import functions as F
 from scipy import sparse
 
 from tmmsb_spark.engine.dealing import Deal, collapsed_blocks
-from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch, among, gathered
+from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch, gathered, with_ids
 from tmmsb_spark.engine.parts import PARTITION_BYTES, Parts
 from tmmsb_spark.engine.reduction import people_ranges, sum_by_person
-from tmmsb_spark.engine.shipping import Shared, parallelism, shared
+from tmmsb_spark.engine.shipping import Shipped, parallelism, shipped
 from tmmsb_spark.engine.turning import ToBatches, has_replies, turned
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference import home
@@ -92,7 +92,7 @@ class PackedLog:
 
     def among(self, rows: np.ndarray) -> "PackedLog":
         """The mail among these people, who are numbered in this order."""
-        ids = self.resources.enter_context(shared(self.spark, home.ids_of(rows, self.people)))
+        ids = self.resources.enter_context(shipped(self.spark, home.ids_of(rows, self.people)))
 
         def renumbered(batch: Batch) -> Batch:
             block, kept = home.among(batch.block, ids.value)
@@ -215,7 +215,7 @@ class PackedLog:
         return load[:, 0]
 
     @cached_property
-    def _split_pairs(self) -> Shared[sparse.csr_array]:
+    def _split_pairs(self) -> Shipped[sparse.csr_array]:
         """The pair counts of the split senders, who are a few for each block at most."""
         people, split = self.people, self.counts.split_senders
         add = partial(added_up, people=people)
@@ -225,7 +225,7 @@ class PackedLog:
             return add(block.pair_counts(people) for block in own)
 
         counts = self.blocks.reduce(count, add) if len(split) else add(iter([]))
-        return self.resources.enter_context(shared(self.spark, counts))
+        return self.resources.enter_context(shipped(self.spark, counts))
 
     @property
     def _whole_pair_counts(self) -> Callable[[Block], sparse.csr_array]:
@@ -268,10 +268,10 @@ def pack(
             )
         if known is not None:
             census = replace(census, people=pa.concat_arrays([known, census.people]).unique())
-        people = resources.enter_context(shared(named.spark, census.people))
+        people = resources.enter_context(shipped(named.spark, census.people))
 
         def to_batches(batches: Iterator[NamedBatch]) -> Iterator[Batch]:
-            return among(batches, people.value)
+            return with_ids(batches, people.value)
 
         yield PackedLog(named, to_batches, census, resources, partitions)
 

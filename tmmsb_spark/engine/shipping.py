@@ -34,7 +34,7 @@ _artifacts: WeakKeyDictionary[SparkSession, dict[str, int]] = WeakKeyDictionary(
 _code: WeakKeyDictionary[SparkSession, ScratchFolder] = WeakKeyDictionary()
 
 
-class Shared(Protocol[T_co]):
+class Shipped(Protocol[T_co]):
     @property
     def value(self) -> T_co: ...
 
@@ -92,7 +92,7 @@ def parallelism(spark: SparkSession) -> int:
     return int(splits[1]) if splits else 8
 
 
-def share(spark: SparkSession, value: T) -> Shared[T]:
+def ship(spark: SparkSession, value: T) -> Shipped[T]:
     """For a lazy DataFrame: the value lasts as long as a plan may use it."""
     if not is_connect(spark):
         return spark.sparkContext.broadcast(value)
@@ -100,8 +100,8 @@ def share(spark: SparkSession, value: T) -> Shared[T]:
 
 
 @contextmanager
-def shared(spark: SparkSession, value: T) -> Iterator[Shared[T]]:
-    """For work that ends inside the block: the value is freed on leaving it."""
+def shipped(spark: SparkSession, value: T) -> Iterator[Shipped[T]]:
+    """For work that ends inside the ``with`` statement: the value is freed on leaving it."""
     if not is_connect(spark):
         broadcast = spark.sparkContext.broadcast(value)
         try:
@@ -119,7 +119,7 @@ def shared(spark: SparkSession, value: T) -> Iterator[Shared[T]]:
     try:
         file.parent.make_folder()
         file.write_bytes(content)
-        handle: Shared[T] = _Sent(partial(_read_checked, file, _digest(content)))
+        handle: Shipped[T] = _Sent(partial(_read_checked, file, _digest(content)))
         del content
         yield handle
     finally:
@@ -137,7 +137,7 @@ def send_code(spark: SparkSession, zipped: bytes) -> None:
         spark.sparkContext.addPyFile(file.path)
 
 
-def _send(spark: SparkSession, content: bytes) -> Shared[Any]:
+def _send(spark: SparkSession, content: bytes) -> Shipped[Any]:
     if len(content) <= _PLAN_BYTES:
         return _Sent(partial(bytes, content))
     name, sent = f"tmmsb-{_digest(content)}", _artifacts.setdefault(spark, {})

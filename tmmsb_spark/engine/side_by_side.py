@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from tmmsb_spark.engine.distributed import Distributed
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.shipping import shared
+from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.inference.algorithm import Algorithm
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import Backend, InMemory, unfinished
@@ -50,7 +50,7 @@ class SideBySide(Distributed):
         return min(self.log.cores, _MOST_TASKS)
 
     def run(self, work: Callable[[Backend], T]) -> T:
-        with shared(self.log.spark, work) as job:
+        with shipped(self.log.spark, work) as job:
             return self.whole.map(lambda whole: (job.value(log) for _, log in whole)).collect()[0]
 
     def make_pass(self, algorithm: Algorithm[T], states: Sequence[State]) -> list[T]:
@@ -82,7 +82,7 @@ class SideBySide(Distributed):
         dealt: list[list[int]] = [[] for _ in range(tasks)]
         for i in sorted(range(len(items)), key=lambda i: -costs[i]):
             min(dealt, key=lambda own: sum(costs[j] for j in own)).append(i)
-        with shared(copies.spark, list(items)) as all_items:
+        with shipped(copies.spark, list(items)) as all_items:
 
             def in_task(logs: Iterator[Copy]) -> Iterator[tuple[int, U]]:
                 for task, log in logs:

@@ -13,7 +13,7 @@ from tmmsb_spark.engine.encoding import Batch, Census
 from tmmsb_spark.engine.mapped import Mapped
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.shipping import parallelism, shared
+from tmmsb_spark.engine.shipping import parallelism, shipped
 from tmmsb_spark.inference.simulation import YEAR, Simulator
 
 _BATCH_RECIPIENTS = 1_000_000
@@ -30,7 +30,7 @@ def simulated(
     size = ceil(_BATCH_RECIPIENTS / mean_size)
     count, interval = ceil(messages / size), YEAR / messages
     with ExitStack() as resources:
-        model = resources.enter_context(shared(spark, (simulator, people)))
+        model = resources.enter_context(shipped(spark, (simulator, people)))
 
         def draw(numbers: Iterator[int]) -> Iterator[tuple[int, Batch]]:
             for number in numbers:

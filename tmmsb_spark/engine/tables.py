@@ -15,7 +15,7 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import StructType
 
 from tmmsb_spark.engine.encoding import in_tables
-from tmmsb_spark.engine.shipping import runs_on_driver, share
+from tmmsb_spark.engine.shipping import runs_on_driver, ship
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.storage.files import Location, literal
 from tmmsb_spark.storage.formats import parquet, parquet_files, write_tables
@@ -157,7 +157,7 @@ def read_table(spark: SparkSession, *folders: Location) -> DataFrame:
 
     def send(piece: pa.Table) -> DataFrame:
         """A plan of its own, so that only the task that needs a piece fetches it."""
-        content = share(spark, _packed(piece.cast(arrow_schema(schema))))
+        content = ship(spark, _packed(piece.cast(arrow_schema(schema))))
 
         def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for _ in batches:

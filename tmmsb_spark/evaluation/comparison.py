@@ -17,7 +17,7 @@ from tmmsb_spark.evaluation.hierarchical import fit_hierarchical
 from tmmsb_spark.evaluation.mmsb import fit_mmsb
 from tmmsb_spark.evaluation.prediction import Past, measure_predictions
 from tmmsb_spark.evaluation.ranking import MEASURES
-from tmmsb_spark.evaluation.splits import among
+from tmmsb_spark.evaluation.splits import wholly_among
 from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.options import INFERENCES, FitOptions
 from tmmsb_spark.inference.pairs import PairBatch
@@ -60,8 +60,8 @@ def compare_methods(
             "Give a longer log, or change --test-share."
         )
     is_seen = training.activity.sent + training.activity.received > 0
-    training = among(training, is_seen)
-    turned = training if turned is None else among(turned, is_seen)
+    training = wholly_among(training, is_seen)
+    turned = training if turned is None else wholly_among(turned, is_seen)
     activity, people = training.activity, people.filter(is_seen)
     if ks[-1] > len(people):
         raise InputError(

@@ -12,7 +12,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.baselines import PastCounts, Popularity
 from tmmsb_spark.evaluation.means import moments, sum_each
 from tmmsb_spark.evaluation.ranking import Method, ModelMethod, as_metrics, rank_sums
-from tmmsb_spark.evaluation.splits import Draw, among
+from tmmsb_spark.evaluation.splits import Draw, wholly_among
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.pairs import PairBatch, counts_of
@@ -52,7 +52,7 @@ def measure_predictions(
     sample: int | None = None,
 ) -> Predictions:
     """``is_known`` marks the people of ``test`` that the models and ``past`` have, in order."""
-    offered, known = test.activity, among(test, is_known)
+    offered, known = test.activity, wholly_among(test, is_known)
     activity = known.activity
     if not activity.messages:
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyspark.sql import DataFrame
 
-from tmmsb_spark.engine.shipping import shared
+from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.evaluation.recipient_measures import RecipientTasks, Results, means
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.inference.pairs import counts_of
@@ -73,7 +73,7 @@ def recipient_tasks(
         past = counts_of(model.pair_counts(), np.bincount(sampled, minlength=people) > 0)
         groups, ranker = GroupChances.of(model.parameters), read_calibrated(model)
         share = _SENDER_ONLY_SAMPLE / max(1, len(sampled))
-        with shared(source.spark, RecipientTasks(groups, ranker, past, share)) as tasks:
+        with shipped(source.spark, RecipientTasks(groups, ranker, past, share)) as tasks:
             results = shards.map(measure).collect()
     found = means(results, has_stored_mail=len(ranker.history.messages) > 0)
     return {"messages": int(sum(counts)), "sampled": len(sampled), **found}

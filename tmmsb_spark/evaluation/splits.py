@@ -67,7 +67,7 @@ def split_active_senders(
     return messages.part(draw.left), messages.part(draw.taken)
 
 
-def among(messages: Backend, is_kept: np.ndarray) -> Backend:
+def wholly_among(messages: Backend, is_kept: np.ndarray) -> Backend:
     """The messages whose people are all kept, with those people numbered from 0."""
     if is_kept.all():
         return messages

@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from tmmsb_spark.engine.encoding import NamedBatch
 from tmmsb_spark.engine.mapped import Mapped
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.shipping import share
+from tmmsb_spark.engine.shipping import ship
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.logs.account.tally import Tally
 from tmmsb_spark.logs.clean.arrays import Pairs, each_distinct
@@ -81,7 +81,7 @@ class Log:
         """Hashed in Python: a Spark function would show the key in the plan, the UI and the log."""
         if self.key is None:
             return rows
-        key = share(rows.sparkSession, self.key)
+        key = ship(rows.sparkSession, self.key)
 
         def pseudonymise(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             return (batch_with_pseudonyms(batch, key.value) for batch in batches)

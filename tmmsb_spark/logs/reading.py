@@ -11,7 +11,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.shipping import parallelism, share
+from tmmsb_spark.engine.shipping import parallelism, ship
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, input_error_in
 from tmmsb_spark.logs.detect.inventory import take_inventory
@@ -74,7 +74,7 @@ def open_log(
     model: str | None = None,
     retries: bool = True,
 ) -> Iterator[Log]:
-    """The messages stay cached until the block ends: as ``Log.named``, if opened ``for_fit``.
+    """The messages stay cached while it is open: as ``Log.named``, if opened ``for_fit``.
 
     ``model`` is the folder of a model that the messages will meet. Without ``retries``, a
     delivery attempt is dropped if the log no longer holds the arrival of its message.
@@ -104,10 +104,10 @@ def _read(spark: SparkSession, pipeline: Pipeline, cache: bool, for_fit: bool) -
     if pipeline.found.is_small:
         tally, _, kept = pipeline.read(keep=trimmed)
         batches = [some.compact() for own in kept.collect() for some in own.slices()]
-        messages = partial(_sent_out, spark, batches)
+        messages = partial(_on_executors, spark, batches)
         if not for_fit:
             return Log(messages, tally)
-        blocks = _sent_out(spark, list(map(named_batch, batches))).persisted()
+        blocks = _on_executors(spark, list(map(named_batch, batches))).persisted()
         return Log(messages, tally, pipeline.resources.enter_context(blocks))
     pipeline.runner = Cluster(spark, pipeline.found)
     if for_fit:
@@ -117,7 +117,7 @@ def _read(spark: SparkSession, pipeline: Pipeline, cache: bool, for_fit: bool) -
     return Log(lambda: kept if cache else parts, tally)
 
 
-def _sent_out(spark: SparkSession, values: list) -> Parts:
+def _on_executors(spark: SparkSession, values: list) -> Parts:
     """What the driver has read, for the executors."""
-    shared, tasks = share(spark, values), max(1, min(len(values), parallelism(spark)))
-    return Parts.range(spark, len(values), tasks).map(lambda own: (shared.value[n] for n in own))
+    shipped, tasks = ship(spark, values), max(1, min(len(values), parallelism(spark)))
+    return Parts.range(spark, len(values), tasks).map(lambda own: (shipped.value[n] for n in own))

@@ -15,7 +15,7 @@ from tmmsb_spark.engine.dealing import by_number
 from tmmsb_spark.engine.encoding import gathered
 from tmmsb_spark.engine.mapped import Batches, Mapped
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.shipping import parallelism, share
+from tmmsb_spark.engine.shipping import parallelism, ship
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.parameters import Predictor
@@ -25,7 +25,12 @@ from tmmsb_spark.recipients.mail import Mail
 from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.shards import Piece, Sample, Shards, questions_in
 from tmmsb_spark.recipients.staleness import ModelAge
-from tmmsb_spark.recipients.tables import NO_LIVE_HISTORY, is_format_1, read_calibrated, read_ranker
+from tmmsb_spark.recipients.tables import (
+    NO_LIVE_HISTORY,
+    has_old_ranker,
+    read_calibrated,
+    read_ranker,
+)
 from tmmsb_spark.storage.model_folder import StoredModel
 
 logger = logging.getLogger(__name__)
@@ -81,7 +86,7 @@ def score(
         reading = background.submit(read_calibrated, model)
         sample = source.sample if source.has_times or source.recent is not None else None
     answer = partial(score_columns, reading.result(), Predictor.of(model.parameters))
-    is_live = history == "live" and not is_format_1(model)
+    is_live = history == "live" and not has_old_ranker(model)
     if is_live and source.is_streaming:
         logger.warning("a stream is scored with frozen history; docs/gateway.md has a live way.")
     has_live_mail = source.recent is not None
@@ -115,7 +120,7 @@ class Source:
         frame = rows.rows() if isinstance(rows, Mapped) else rows
         self.spark, self.is_streaming = frame.sparkSession, frame.isStreaming
         prepare_workers(self.spark)
-        if recent is not None and is_format_1(model):
+        if recent is not None and has_old_ranker(model):
             logger.warning(NO_LIVE_HISTORY)
             recent = None
         if recent is not None and (self.is_streaming or getattr(recent, "isStreaming", False)):
@@ -127,7 +132,7 @@ class Source:
         self.id_field = frame.schema["message_id"] if "message_id" in frame.columns else None
         # The times of a stream cannot be read ahead.
         self.has_times = bool({"time", "timestamp"} & set(frame.columns)) and not self.is_streaming
-        self._people, self._groups = share(self.spark, model.people), model.parameters.groups
+        self._people, self._groups = ship(self.spark, model.people), model.parameters.groups
         self._learns_from_input = learns_from_input
 
     @cached_property
@@ -141,7 +146,7 @@ class Source:
         """The rows with their live mail, dealt into shards."""
         people, learns = self._people, self._learns_from_input
         count = _shard_count(sample.addresses, parallelism(self.spark))
-        shards = share(self.spark, Shards(sample, self._groups, count))
+        shards = ship(self.spark, Shards(sample, self._groups, count))
 
         def deal(table: pa.Table, is_recent: bool) -> Iterator[tuple[int, Piece]]:
             mail = Mail.of(table, people.value)
@@ -156,7 +161,7 @@ class Source:
         if self.id_field is not None:
             fields["message_id"] = self.id_field
         schema = T.StructType([fields[name] for name in columns])
-        people, state, size = self._people, share(self.spark, answer), _BATCH_VALUES // width + 1
+        people, state, size = self._people, ship(self.spark, answer), _BATCH_VALUES // width + 1
 
         def answer_rows(each: Iterable[Questions]) -> Batches:
             for questions in each:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tmmsb_spark.engine.encoding import coded, person_ids
+from tmmsb_spark.engine.encoding import named_block, person_ids
 from tmmsb_spark.inference.block import Block, scramble
 from tmmsb_spark.recipients.history import NO_TIME
 
@@ -32,7 +32,7 @@ class Mail:
     def of(cls, rows: pa.Table, people: pa.Array) -> "Mail":
         """From the cleaned columns ``sender``, ``recipients`` and ``time``."""
         senders = rows["sender"].cast(pa.string()).fill_null(NOBODY)
-        block, names = coded(senders, rows["recipients"])
+        block, names = named_block(senders, rows["recipients"])
         ids = person_ids(names, people).copy()
         new = np.flatnonzero(ids == len(people))
         new = new[pc.sort_indices(names.take(new)).to_numpy()]

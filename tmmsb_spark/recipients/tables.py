@@ -26,8 +26,8 @@ NO_LIVE_HISTORY = (
 _SIMULATED = 20_000
 
 
-def is_format_1(model: StoredModel) -> bool:
-    """Raises for a format that this release does not know. A model without tables has none."""
+def has_old_ranker(model: StoredModel) -> bool:
+    """Whether it has recipients format 1. Raises for a format that this release does not know."""
     if model.table("calibration") is None:
         return False
     entry = model.info.get("recipients")
@@ -41,7 +41,7 @@ def is_format_1(model: StoredModel) -> bool:
 
 
 def read_ranker(model: StoredModel) -> Ranker:
-    groups, is_old = GroupChances.of(model.parameters), is_format_1(model)
+    groups, is_old = GroupChances.of(model.parameters), has_old_ranker(model)
     with damage_reported(model.folder):
         learnt = learnt_later(model) or _read_learnt(model)
         if is_old:

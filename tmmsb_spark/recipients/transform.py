@@ -8,7 +8,7 @@ from pyspark.sql import Column
 from pyspark.sql.functions import pandas_udf
 
 from tmmsb_spark.engine.encoding import count_unknown, encode, gathered
-from tmmsb_spark.engine.shipping import Shared
+from tmmsb_spark.engine.shipping import Shipped
 from tmmsb_spark.inference.parameters import Predictor
 
 PREDICTION = "role array<double>, log_likelihood double, unknown_people int"
@@ -16,7 +16,7 @@ _BATCH_ROWS = 10_000
 
 
 def predict(
-    model: Shared[tuple[pa.Array, Predictor]], sender: Column, recipients: Column
+    model: Shipped[tuple[pa.Array, Predictor]], sender: Column, recipients: Column
 ) -> Column:
     """A struct of ``PREDICTION``, from cleaned columns. A row that is no message has no role."""
 

@@ -164,7 +164,7 @@ class HadoopHandler(fs.FileSystemHandler):
 
     @contextmanager
     def _at(self, path: str) -> Iterator[Any]:
-        """Hadoop's Path, in a block that translates errors."""
+        """Hadoop's Path. Errors are translated while it is in use."""
         if not hasattr(self, "_hadoop"):
             raise RuntimeError(f"{self.root}{path} can be opened only on Spark's driver.")
         with java_errors(self.root + path):

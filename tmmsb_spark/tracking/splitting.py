@@ -11,7 +11,7 @@ import pyarrow as pa
 from tmmsb_spark.engine.encoding import Batch, Census, NamedBatch
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.shipping import shared
+from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.inference.block import rows_by_value, scramble
 from tmmsb_spark.inference.sizes import fits_one_task
 
@@ -45,7 +45,7 @@ class WindowTotals:
             return totals, first
 
         names = log.census.people.to_numpy(zero_copy_only=False)
-        with shared(log.spark, pd.util.hash_array(names).view(np.int64)) as hashes:
+        with shipped(log.spark, pd.util.hash_array(names).view(np.int64)) as hashes:
             totals, self.first_window = log.stored.reduce(count, merge)
         self.messages, self.addresses, self.checksums = totals
 

@@ -15,7 +15,7 @@ from tmmsb_spark.engine.backends import backend_for
 from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.reduction import sum_by_person
-from tmmsb_spark.engine.shipping import shared
+from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block, as_uniform
 from tmmsb_spark.inference.continuation import placed
@@ -156,7 +156,7 @@ def _detect(log: PackedLog, addresses: pa.Array) -> tuple[str, ...]:
     def detect(blocks: Iterator[Block]) -> Iterator[tuple[str, ...]]:
         yield detect_home(Block.join(list(blocks)), *known.value)
 
-    with shared(log.spark, (names, organisations)) as known:
+    with shipped(log.spark, (names, organisations)) as known:
         return log.blocks.shuffle(sample, 1).map(detect).collect()[0]
 
 
@@ -179,7 +179,7 @@ class StaffMail:
             activity = kept.sent(people) + kept.received(people)
             return Sums((PersonSums.of(activity[:, None]),), np.zeros(0))
 
-        with shared(log.spark, np.where(internal, np.arange(people), -1)) as staff:
+        with shipped(log.spark, np.where(internal, np.arange(people), -1)) as staff:
             (activity,), _ = sum_by_person(log.blocks, log.ranges(8), count, np.int64)
         return cls(log, np.flatnonzero(activity))
 

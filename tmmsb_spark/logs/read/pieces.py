@@ -30,7 +30,7 @@ class Piece(NamedTuple):
     cells: pa.Table | None = None  # where Spark has read them
 
 
-class Placed(NamedTuple):
+class Located(NamedTuple):
     """A LogRow, or a table of cells with their ``line``, and where it was found."""
 
     number: int
@@ -38,16 +38,16 @@ class Placed(NamedTuple):
     found: Any
 
 
-def read_piece(piece: Piece, options: ReadOptions, most: int | None = None) -> Iterator[Placed]:
+def read_piece(piece: Piece, options: ReadOptions, most: int | None = None) -> Iterator[Located]:
     """Given ``most``, it reads little more than is needed for so many rows."""
     _, number, file, start, end, cells = piece
     layout = file.layout
     if cells is not None:
-        yield Placed(number, 0, cells.append_column("line", pa.repeat(0, len(cells))))
+        yield Located(number, 0, cells.append_column("line", pa.repeat(0, len(cells))))
         return
     if layout.container == "parquet":
         for table in parquet.tables(file.source, layout.columns, start, end, most):
-            yield Placed(number, 0, table)
+            yield Located(number, 0, table)
         return
     if end is not None and (cut := format_rows.boundary(layout)):
         start, end = (streams.align(file.source, at, cut) for at in (start, end))
@@ -61,11 +61,11 @@ def read_piece(piece: Piece, options: ReadOptions, most: int | None = None) -> I
         else:
             rows = format_rows.text_rows(file, text, options)
         for found in rows:
-            yield Placed(number, start, found)
+            yield Located(number, start, found)
 
 
-def first_rows(placed: Iterable[Placed], most: int) -> Iterator[Placed]:
-    for item in placed:
+def first_rows(located: Iterable[Located], most: int) -> Iterator[Located]:
+    for item in located:
         if isinstance(item.found, pa.Table):
             item = item._replace(found=item.found[:most])
         yield item
@@ -74,15 +74,15 @@ def first_rows(placed: Iterable[Placed], most: int) -> Iterator[Placed]:
             return
 
 
-def batches(placed: Iterable[Placed], slots: Sequence[str]) -> Iterator[pa.Table]:
+def batches(located: Iterable[Located], slots: Sequence[str]) -> Iterator[pa.Table]:
     """Tables with a column for each slot, ``status``, ``rows`` and the place."""
-    small = (batch for table in _tables(placed, slots) for batch in table.to_batches())
+    small = (batch for table in _tables(located, slots) for batch in table.to_batches())
     return in_tables(small, len, _ROWS_A_BATCH)
 
 
-def _tables(placed: Iterable[Placed], slots: Sequence[str]) -> Iterator[pa.Table]:
+def _tables(located: Iterable[Located], slots: Sequence[str]) -> Iterator[pa.Table]:
     blank = [None] * len(slots)
-    for is_table, items in groupby(placed, lambda item: isinstance(item.found, pa.Table)):
+    for is_table, items in groupby(located, lambda item: isinstance(item.found, pa.Table)):
         while is_table and (item := next(items, None)):
             number, start, table = item
             count = len(table)

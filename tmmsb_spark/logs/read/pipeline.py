@@ -70,7 +70,7 @@ class Driver:
 
     buckets = 1
 
-    def share(self, value: Any) -> Any:
+    def ship(self, value: Any) -> Any:
         return SimpleNamespace(value=value)
 
     def read(self, files: Sequence[Piece], work: Callable[[Iterable[Piece]], Iterator]) -> Any:
@@ -102,7 +102,7 @@ class Reader:
         return queues.dealt(items, buckets)
 
     def queue_events(self, group: int, parcels: Iterable[list[queues.Item]]) -> Iterator[Events]:
-        rows = queues.placed(queues.stays_of(parcels))
+        rows = queues.located(queues.stays_of(parcels))
         return (self._events(group, table) for table in batches(rows, queues.SLOTS))
 
     def _events(self, group: int, table: pa.Table) -> Events:
@@ -177,13 +177,13 @@ class Pipeline:
     def _messages(self, is_shuffled: bool) -> Any:
         events, options, drafts = self._events(), self.options, self.drafts
         aliases = read_aliases(options.aliases) if options.aliases is not None else {}
-        shared = self.runner.share(aliases) if aliases else None
+        shipped = self.runner.ship(aliases) if aliases else None
         if is_shuffled:
             events = events.shuffle(partial(_dealt, self.runner.buckets), self.runner.buckets)
             events = events.map(_joined)
 
         def judge(some: Events) -> Events:
-            return filters.judged(merged(some), options, shared.value if shared else {}, drafts)
+            return filters.judged(merged(some), options, shipped.value if shipped else {}, drafts)
 
         messages = events.map(partial(map, judge))
         return self._only_active(messages) if options.counts_activity else messages
@@ -194,7 +194,7 @@ class Pipeline:
         totals = activities.shuffle(enumerate, 1).map(filters.summed).collect()
         if not totals:
             return messages
-        active = self.runner.share(filters.active_people(totals[0], self.options))
+        active = self.runner.ship(filters.active_people(totals[0], self.options))
         return messages.map(lambda own: (filters.only_active(m, active.value, drafts) for m in own))
 
     def _events(self) -> Any:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from tmmsb_spark.logs.clean.times import TimeStyle, instants
 from tmmsb_spark.logs.formats.common.base import QueueEvent
-from tmmsb_spark.logs.read.pieces import Placed
+from tmmsb_spark.logs.read.pieces import Located
 from tmmsb_spark.logs.records import LogRow
 
 SLOTS = ("id", "time", "sender", "other_sender", "to", "original", "lists", "verdict", "follows")
@@ -107,11 +107,11 @@ def stays_of(parcels: Iterable[list[Item]]) -> Iterator[Stay]:
         yield stay
 
 
-def placed(stays: Iterable[Stay]) -> Iterator[Placed]:
+def located(stays: Iterable[Stay]) -> Iterator[Located]:
     for stay in sorted(stays, key=lambda stay: stay.place):
         number, start, line = stay.place
         cells = [stay.cells.get(slot) for slot in SLOTS]
-        yield Placed(number, start, LogRow(line, cells, stay.status, stay.rows))
+        yield Located(number, start, LogRow(line, cells, stay.status, stay.rows))
 
 
 def _stays(lines: list[Line]) -> Iterator[Stay]:

@@ -11,7 +11,7 @@ import numpy as np
 from tmmsb_spark.engine.dealing import by_number
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
-from tmmsb_spark.engine.shipping import shared
+from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.sizes import fits_one_task
@@ -118,7 +118,7 @@ def _run_tasks(
                 yield _BACKTEST, use(Gathered.join(parts))
 
     source: Parts = log.blocks if clock is None else log.stored
-    with shared(source.spark, (plan, use)) as state:
+    with shipped(source.spark, (plan, use)) as state:
         return dict(source.shuffle(gather, 1 if use is None else 2).map(work).collect())
 
 
