@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,11 +10,11 @@ from pyspark.sql import DataFrame
 
 from tmmsb_spark.domains import parse_home
 from tmmsb_spark.engine.packed_log import pack
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_at_least, check_choice, check_options
 from tmmsb_spark.estimator import TMMSB
 from tmmsb_spark.evaluation.comparison import METHODS, as_table, check_methods
 from tmmsb_spark.evaluation.labels import LabelSource, read_labels
-from tmmsb_spark.evaluation.selection import candidates, check_criterion
+from tmmsb_spark.evaluation.selection import CRITERIA, candidates
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.model import TMMSBModel
 from tmmsb_spark.pseudonyms import KeyFile, check_key, read_key
@@ -62,7 +62,7 @@ def select_k(
     """
     estimator, _, partitions = _settings(params)
     if criterion is not None:
-        check_criterion(criterion)
+        check_choice("criterion", criterion, CRITERIA)
     ks, scratch = None if k is None else candidates(list(k)), ScratchFolder()
     plan = replace(estimator._plan(), k=None)
     with pack(estimator._messages(dataset), partitions) as log:
@@ -104,9 +104,8 @@ def evaluate(
     >>> metrics["nmi"] > 0.9
     True
     """
-    _check_positive(sample=sample)
-    if seed < 0:
-        raise InputError(f"seed must be 0 or more, not {seed}.")
+    check_at_least(1, sample=sample)
+    check_at_least(0, seed=seed)
     if key := read_key(pseudonym_key):
         check_key("the model", model._stored.people, key)
     known = None if labels is None else read_labels(labels, pseudonym_key)
@@ -155,7 +154,7 @@ def compare(
     """
     estimator, options, partitions = _settings(params, "variant", "home", "groupsOnly")
     check_methods(methods)
-    _check_positive(sample=sample)
+    check_at_least(1, sample=sample)
     ks = candidates(list(k))
     known = None if labels is None else read_labels(labels, pseudonym_key)
     how = Split.of(
@@ -311,9 +310,7 @@ def export_model(
 def _directory(
     model: TMMSBModel, file: str | os.PathLike[str] | None, options: dict[str, Any]
 ) -> Directory | None:
-    known = [option.name for option in fields(DirectoryOptions)]
-    if unknown := [name for name in options if name not in known]:
-        raise InputError(f"{unknown[0]!r} is not an option. Choose from: {', '.join(known)}.")
+    check_options(options, DirectoryOptions)
     return read_directory(model._stored, DirectoryOptions(file, **options))
 
 
@@ -324,9 +321,3 @@ def _settings(params: dict[str, Any], *refused: str) -> tuple[TMMSB, FitOptions,
             raise InputError(f"{name} does not apply to this function. Leave it out.")
     partitions = estimator._partitions()
     return estimator, FitOptions.of(**estimator._given_options()), partitions
-
-
-def _check_positive(**values: int | None) -> None:
-    for name, value in values.items():
-        if value is not None and value < 1:
-            raise InputError(f"{name} must be 1 or more, not {value}.")

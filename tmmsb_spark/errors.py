@@ -3,8 +3,9 @@
 import errno
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any
 
 # The disk, the network or the machine failed. The same command may work later.
@@ -51,6 +52,24 @@ class UnknownFileSystem(InputError):
 
 class StorageError(OSError):
     """A file system did not answer or could not store. Nothing is known to be wrong with a file."""
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} {value!r} is unknown. Choose from: {', '.join(choices)}.")
+
+
+def check_at_least(least: int, **values: int | None) -> None:
+    for name, value in values.items():
+        if value is not None and value < least:
+            raise InputError(f"{name} must be {least} or more, not {value}.")
+
+
+def check_options(given: Collection[str], options: type) -> None:
+    """Before keyword arguments become the fields of a dataclass."""
+    known = [option.name for option in fields(options)]
+    if unknown := [name for name in given if name not in known]:
+        raise InputError(f"{unknown[0]!r} is not an option. Choose from: {', '.join(known)}.")
 
 
 def is_transient(error: BaseException) -> bool:

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from tmmsb_spark.engine.workers import prepare_workers
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_at_least
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.logs.clean.cleaning import clean_addresses, column, with_settled_timestamp
 
@@ -139,8 +139,7 @@ class SharedParams(Params):
 
     def _partitions(self) -> int | None:
         partitions = self._given("partitions")
-        if partitions is not None and partitions < 1:
-            raise InputError(f"partitions must be 1 or more, not {partitions}.")
+        check_at_least(1, partitions=partitions)
         return partitions
 
     def _given_options(self) -> dict[str, Any]:

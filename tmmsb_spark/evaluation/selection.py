@@ -47,11 +47,6 @@ def candidates(ks: Sequence[int]) -> list[int]:
     return ordered
 
 
-def check_criterion(criterion: str) -> None:
-    if criterion not in CRITERIA:
-        raise InputError(f"the criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}.")
-
-
 def choose_k(
     messages: Backend,
     ks: Sequence[int],

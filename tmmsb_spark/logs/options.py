@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, tzinfo
 from zoneinfo import ZoneInfo
 
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_choice
 
 DATE_ORDERS = ("day-first", "month-first")
 DEFAULT_BAD_SHARE = 0.05
@@ -88,11 +88,6 @@ class ReadOptions:
 def _listed(values: str | Sequence[str] | None) -> list[str]:
     items = [values] if isinstance(values, str) else values or []
     return [part.strip() for item in items for part in item.split(",") if part.strip()]
-
-
-def check_choice(flag: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"{flag} {value!r} is unknown. Choose from: {', '.join(choices)}.")
 
 
 def zone_named(name: str) -> tzinfo:

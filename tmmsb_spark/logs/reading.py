@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.shipping import parallelism, ship
 from tmmsb_spark.engine.workers import prepare_workers
-from tmmsb_spark.errors import InputError, input_error_in
+from tmmsb_spark.errors import InputError, check_options, input_error_in
 from tmmsb_spark.logs.detect.inventory import take_inventory
 from tmmsb_spark.logs.detect.old_models import match_spelling
 from tmmsb_spark.logs.log import Log, named_batch, trimmed
@@ -53,9 +53,7 @@ def read_messages(spark: SparkSession, paths: Paths, **options: Any) -> DataFram
     >>> mail.select("sender", "recipients").first()
     Row(sender='ana@x.org', recipients=['ben@x.org'])
     """
-    known = [option.name for option in fields(ReadOptions)]
-    if unknown := [name for name in options if name not in known]:
-        raise InputError(f"{unknown[0]!r} is not an option. Choose from: {', '.join(known)}.")
+    check_options(options, ReadOptions)
     with open_log(spark, paths, ReadOptions(**options), cache=False) as log:
         for remark in log.remarks():
             logger.warning(remark)

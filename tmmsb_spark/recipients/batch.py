@@ -17,7 +17,7 @@ from tmmsb_spark.engine.mapped import Batches, Mapped
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.shipping import parallelism, ship
 from tmmsb_spark.engine.workers import prepare_workers
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_choice
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.recipients.answers import Answer, Questions, score_columns, suggestion_columns
 from tmmsb_spark.recipients.history import Drafts
@@ -100,8 +100,7 @@ def score(
 
 
 def check_history(history: str, has_recent: bool) -> None:
-    if history not in HISTORIES:
-        raise InputError(f"history must be 'live' or 'frozen', not {history!r}.")
+    check_choice("history", history, HISTORIES)
     if history == "frozen" and has_recent:
         raise InputError(
             "--history frozen uses the model's history alone. Leave it out, or --recent."

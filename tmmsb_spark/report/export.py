@@ -16,7 +16,7 @@ import pandas as pd
 from matplotlib.colors import to_rgb
 from scipy import sparse
 
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_choice
 from tmmsb_spark.logs.files.spreadsheets import as_cell
 from tmmsb_spark.report.directory import Directory
 from tmmsb_spark.report.names import name_groups
@@ -44,8 +44,7 @@ def export(
     overwrite: bool = False,
 ) -> int:
     """Write the file, and return the number of its edges."""
-    if to not in FORMATS:
-        raise InputError(f"--to {to!r} is unknown. Choose from: {', '.join(FORMATS)}.")
+    check_choice("--to", to, FORMATS)
     if min_messages < 1 or (to == "csv" and min_messages > 1):
         raise InputError("--min-messages is for a graph's edges, and is 1 or more. Leave it out.")
     if to != "csv" and not model.table("pairs"):

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_choice
 from tmmsb_spark.inference.options import FitOptions, check_k
 from tmmsb_spark.logs.options import zone_named
 from tmmsb_spark.tracking.windows import PERIODS
@@ -25,8 +25,7 @@ class TrackOptions:
         if self.k is not None:
             check_k(self.k)
         zone_named(self.timezone)
-        if self.window not in PERIODS:
-            raise InputError(f"window must be one of {', '.join(PERIODS)}, not {self.window!r}.")
+        check_choice("window", self.window, PERIODS)
         if not 0 <= self.strength <= 1:
             raise InputError(f"strength must be from 0 to 1, not {self.strength!r}.")
         if self.fit.inference != "collapsed":

@@ -7,7 +7,7 @@ from typing import Any
 
 from tmmsb_spark.engine.backends import backend_for
 from tmmsb_spark.engine.packed_log import PackedLog
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_choice
 from tmmsb_spark.evaluation.agreement import Labels
 from tmmsb_spark.evaluation.comparison import compare_methods, options_for
 from tmmsb_spark.evaluation.splits import split_active_senders, split_at_random
@@ -29,8 +29,7 @@ class Split:
     @classmethod
     def of(cls, kind: str, **sizes: Any) -> "Split":
         """Sizes that are None take their default; one that ``kind`` would ignore is a fault."""
-        if kind not in SPLITS:
-            raise InputError(f"the split must be one of {', '.join(SPLITS)}, not {kind!r}.")
+        check_choice("split", kind, SPLITS)
         split = cls(kind, **{name: size for name, size in sizes.items() if size is not None})
         for name, size in sizes.items():
             flag = name.replace("_", "-")

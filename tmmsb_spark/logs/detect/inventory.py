@@ -7,7 +7,7 @@ from itertools import chain, filterfalse, islice
 
 from pyspark.sql import SparkSession
 
-from tmmsb_spark.errors import InputError, NoMessages
+from tmmsb_spark.errors import InputError, NoMessages, check_choice
 from tmmsb_spark.logs import formats
 from tmmsb_spark.logs.detect import sniffing
 from tmmsb_spark.logs.detect.groups import FileGroup, grouped
@@ -18,7 +18,7 @@ from tmmsb_spark.logs.files.sources import Source
 from tmmsb_spark.logs.formats import table
 from tmmsb_spark.logs.formats.common import rotation
 from tmmsb_spark.logs.formats.common.base import Sniffed
-from tmmsb_spark.logs.options import ReadOptions, check_choice
+from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.logs.records import NotALog
 
 SMALL_LOG = 32 << 20  # bytes up to which one process is quicker than the tasks that would share it
