@@ -10,7 +10,6 @@ from tests.nightly.days import Site, daily_lines, day_numbered
 from tests.samples import address
 from tmmsb_spark import Advisor
 from tmmsb_spark.recipients.arrays import read_block
-from tmmsb_spark.report.traffic import pair_matrix
 from tmmsb_spark.workflows.nightly import folding
 from tmmsb_spark.workflows.nightly.store import Store
 
@@ -72,8 +71,8 @@ def test_an_ordinary_night_gives_the_tables_of_a_refit(begun, folded, site):
         assert found.info[name] == whole.info[name]
     assert found.people == whole.people and found.tables() == whole.tables()
     assert np.array_equal([found.sent, found.received], [whole.sent, whole.received])
-    assert (pair_matrix(found) != pair_matrix(whole)).nnz == 0
-    assert len(pd.read_parquet(found.table("pairs").path)) == pair_matrix(whole).nnz
+    assert (found.pair_matrix() != whole.pair_matrix()).nnz == 0
+    assert len(pd.read_parquet(found.table("pairs").path)) == whole.pair_matrix().nnz
     opened = [
         pd.read_parquet(model.table("openings").path).groupby("sender_index").threads.sum()
         for model in (found, whole)

@@ -8,7 +8,6 @@ import pytest
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.report.directory import DirectoryOptions, read_directory
 from tmmsb_spark.report.findings import work_out
-from tmmsb_spark.report.traffic import pair_matrix
 
 GROUP = np.repeat(np.arange(4), [20, 20, 12, 4])
 
@@ -49,7 +48,7 @@ def test_every_cell_that_is_shown_rests_on_five_people(company):
     overview, individuals = work_out(model, read_directory(model, DirectoryOptions(listing)), True)
     assert individuals is None and overview.spanners is None
     assert overview.chart.people_elsewhere is None and overview.chart.elsewhere == []
-    matrices, counts = overview.matrices, pair_matrix(model).toarray()
+    matrices, counts = overview.matrices, model.pair_matrix().toarray()
     people = matrices.pop("departments").values
     assert sorted(people[people > 0]) == [11, 17, 20]
     assert [split.parts for split in overview.chart.split_departments] == [[(1, 20), (0, 17)]]

@@ -10,7 +10,6 @@ from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.simulation import Simulator
 from tmmsb_spark.report.findings import work_out
 from tmmsb_spark.report.org_chart import mixing
-from tmmsb_spark.report.traffic import pair_matrix
 
 TEAM = np.repeat(np.arange(4), 20)
 DEPARTMENTS = np.array(["Sales", "Legal", "Design", "Finance"])
@@ -82,7 +81,7 @@ def test_a_contact_that_rests_on_one_or_two_people_is_found(store, directory_of,
     directory = directory_of(model, department=DEPARTMENTS[TEAM])
     assert found(model, directory) == NOTHING | {"bridges": [((0, 1), people)]}
 
-    (bridge,), counts = work_out(model, None)[1].bridges, pair_matrix(model).toarray()
+    (bridge,), counts = work_out(model, None)[1].bridges, model.pair_matrix().toarray()
     contact = counts[:20, 20:40] + counts[20:40, :20].T
     others = np.outer(~np.isin(range(20), people), ~np.isin(range(20, 40), people))
     assert bridge.deliveries == contact.sum()

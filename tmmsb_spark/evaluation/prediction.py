@@ -15,7 +15,7 @@ from tmmsb_spark.evaluation.ranking import Method, ModelMethod, as_metrics, rank
 from tmmsb_spark.evaluation.splits import Draw, wholly_among
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import Backend
-from tmmsb_spark.inference.pairs import PairBatch, counts_of
+from tmmsb_spark.inference.pairs import PairBatch, pair_matrix
 from tmmsb_spark.inference.parameters import Parameters
 
 logger = logging.getLogger(__name__)
@@ -33,7 +33,9 @@ class Past:
     pairs: Callable[[np.ndarray], Iterable[PairBatch]]  # at least of the senders marked true
 
     def counts(self, is_wanted: np.ndarray) -> sparse.csr_array:
-        return counts_of(self.pairs(is_wanted), is_wanted)
+        return pair_matrix(
+            self.pairs(is_wanted), len(is_wanted), lambda senders, _: is_wanted[senders]
+        )
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from pyspark.sql import DataFrame
 from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.evaluation.recipient_measures import RecipientTasks, Results, means
 from tmmsb_spark.inference.block import scramble
-from tmmsb_spark.inference.pairs import counts_of
 from tmmsb_spark.recipients.answers import Questions
 from tmmsb_spark.recipients.batch import Source
 from tmmsb_spark.recipients.groups import GroupChances
@@ -70,7 +69,7 @@ def recipient_tasks(
         counts, known_bits, senders, any_bits = zip(*shards.map(survey).collect(), strict=True)
         task_bar, alarm_bar = _bar(known_bits, most), _bar(any_bits, most_alarms)
         sampled = np.concatenate(senders)[np.concatenate(known_bits) <= task_bar]
-        past = counts_of(model.pair_counts(), np.bincount(sampled, minlength=people) > 0)
+        past = model.pair_matrix(lambda senders, _: np.isin(senders, sampled))
         groups, ranker = GroupChances.of(model.parameters), read_calibrated(model)
         share = _SENDER_ONLY_SAMPLE / max(1, len(sampled))
         with shipped(source.spark, RecipientTasks(groups, ranker, past, share)) as tasks:

@@ -1,26 +1,28 @@
 """Pair counts that come in parts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
 
 PairBatch = tuple[np.ndarray, np.ndarray, np.ndarray]  # senders, recipients, messages
+PairTest = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from senders and recipients to a mask
 
 
 def added_up(parts: Iterable[sparse.csr_array], people: int) -> sparse.csr_array:
     return sum(parts, sparse.csr_array((people, people), dtype=np.int64))
 
 
-def counts_of(batches: Iterable[PairBatch], is_wanted: np.ndarray) -> sparse.csr_array:
-    """Sparse people × people, with only the rows of the senders marked true."""
-    kept = [np.zeros((3, 0), np.int32)]
-    for batch in batches:
-        kept.append(np.array([column[is_wanted[batch[0]]] for column in batch], np.int32))
-    senders, recipients, messages = np.hstack(kept)
-    counts = sparse.csr_array((messages, (senders, recipients)), shape=(len(is_wanted),) * 2)
-    counts.sum_duplicates()
-    return counts
+def pair_matrix(
+    batches: Iterable[PairBatch], people: int, keep: PairTest | None = None
+) -> sparse.csr_array:
+    """Senders × recipients, for the pairs that ``keep`` picks. The parts of a pair add up."""
+    parts = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.int64))]
+    for senders, recipients, messages in batches:
+        kept = slice(None) if keep is None else keep(senders, recipients)
+        parts.append((senders[kept], recipients[kept], messages[kept]))
+    senders, recipients, messages = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((messages, (senders, recipients)), (people, people))
 
 
 def with_more(batches: Iterable[PairBatch], more: sparse.csr_array) -> Iterator[PairBatch]:

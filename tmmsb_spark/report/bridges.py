@@ -6,7 +6,7 @@ import numpy as np
 
 from tmmsb_spark.inference.block import rows_by_value
 from tmmsb_spark.report.memberships import least_share, main_groups
-from tmmsb_spark.report.traffic import Traffic, pair_matrix
+from tmmsb_spark.report.traffic import Traffic
 from tmmsb_spark.storage.model_folder import StoredModel
 
 _FEWEST_MEMBERS = 5  # in a smaller group, everything rests on one or two people
@@ -36,7 +36,7 @@ def find_bridges(model: StoredModel, traffic: Traffic) -> list[Bridge]:
         return []
 
     is_wanted = np.pad(is_candidate | is_candidate.T, (0, 1))  # group -1 is the added one
-    pairs = pair_matrix(model, lambda senders, to: is_wanted[main[senders], main[to]]).tocoo()
+    pairs = model.pair_matrix(lambda senders, to: is_wanted[main[senders], main[to]]).tocoo()
     ends = np.column_stack([pairs.row, pairs.col])
     link = main[ends].min(axis=1) * k + main[ends].max(axis=1)
     mail = traffic.to_groups.sum(axis=1) + traffic.from_groups.sum(axis=1)

@@ -21,7 +21,6 @@ from tmmsb_spark.logs.files.spreadsheets import as_cell
 from tmmsb_spark.report.directory import Directory
 from tmmsb_spark.report.names import name_groups
 from tmmsb_spark.report.style import group_colour
-from tmmsb_spark.report.traffic import pair_matrix
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.storage.output import Output, OutputKind
 
@@ -55,7 +54,7 @@ def export(
     marker = _CSV_MARKER if to == "csv" else _XML_MARKER
     place = Output(output, OutputKind(f"an export to {to}", marker, is_file=True), overwrite)
     people = _people(model, directory)
-    edges = sparse.csr_array((0, 0)) if to == "csv" else pair_matrix(model)
+    edges = sparse.csr_array((0, 0)) if to == "csv" else model.pair_matrix()
     edges.data[edges.data < min_messages] = 0
     edges.eliminate_zeros()
     with place.staged() as file, io.TextIOWrapper(file.create(), "utf-8", newline="") as text:

@@ -1,6 +1,6 @@
 """Who wrote to whom, from a model's pair counts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
@@ -70,18 +70,6 @@ def deliveries_of(model: StoredModel, is_concerned: np.ndarray) -> int:
     )
 
 
-def pair_matrix(
-    model: StoredModel, keep: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-) -> sparse.csr_array:
-    """Senders × recipients, for the pairs that ``keep`` picks. Stored parts of a pair add up."""
-    parts = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.int64))]
-    for senders, recipients, messages in model.pair_counts():
-        kept = slice(None) if keep is None else keep(senders, recipients)
-        parts.append((senders[kept], recipients[kept], messages[kept]))
-    senders, recipients, messages = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csr_array((messages, (senders, recipients)), (len(model.people),) * 2)
-
-
 class Circle:
     """Messages among a few people, and between each of them and everyone else."""
 
@@ -102,5 +90,5 @@ class Circle:
 def circles(model: StoredModel, traffic: Traffic, members: Sequence[np.ndarray]) -> list[Circle]:
     listed = np.zeros(len(model.people), bool)
     listed[np.concatenate(members)] = True
-    among = pair_matrix(model, lambda senders, recipients: listed[senders] & listed[recipients])
+    among = model.pair_matrix(lambda senders, recipients: listed[senders] & listed[recipients])
     return [Circle(people, among, traffic.to_anyone, model.received) for people in members]

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.identities import respelled
-from tmmsb_spark.inference.pairs import PairBatch
+from tmmsb_spark.inference.pairs import PairBatch, PairTest, pair_matrix
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.variants import VARIANTS
 from tmmsb_spark.storage.files import Location
@@ -94,6 +94,9 @@ class StoredModel:
                 for batch in source.iter_batches(1 << 20):
                     senders, recipients, messages = (c.to_numpy() for c in batch.columns)
                     yield senders, recipients, messages
+
+    def pair_matrix(self, keep: PairTest | None = None) -> sparse.csr_array:
+        return pair_matrix(self.pair_counts(), len(self.people), keep)
 
     def pairs_by(
         self, row_of: np.ndarray, column_of: np.ndarray, shape: tuple[int, int]
