@@ -118,22 +118,14 @@ def with_ids(batches: Iterable[NamedBatch], people: pa.Array) -> Iterator[Batch]
         yield from map(NamedBatch.renumbered, some, np.split(ids, ends[:-1]))
 
 
-def encode(senders: pa.ChunkedArray, recipients: pa.ChunkedArray, people: pa.Array) -> Block:
-    """Every row as a Block, with unknown people as in ``person_ids``."""
-    return _block(person_ids(_addresses(senders, recipients), people), recipients)
-
-
 def named_block(senders: pa.ChunkedArray, recipients: pa.ChunkedArray) -> tuple[Block, pa.Array]:
     """Every row as a Block, and the names that its ids point into."""
-    addresses = _addresses(senders, recipients).dictionary_encode().combine_chunks()
-    return _block(addresses.indices.to_numpy(), recipients), addresses.dictionary
-
-
-def count_unknown(senders: pa.ChunkedArray, block: Block, people: pa.Array) -> np.ndarray:
-    """For each row that ``encode`` made, the people on it who are not among ``people``."""
-    counts = np.bincount(block.rows[block.recipients == len(people)], minlength=len(block))
-    counts += (block.senders == len(people)) & senders.is_valid().to_numpy()
-    return counts.astype(np.int32)
+    chunks = [*senders.chunks, *(chunk.flatten() for chunk in recipients.chunks)]
+    addresses = pa.chunked_array([chunk.cast(pa.string()) for chunk in chunks], pa.string())
+    coded = addresses.dictionary_encode().combine_chunks()
+    sizes = pc.list_value_length(recipients).fill_null(0).to_numpy()
+    sender_ids, recipient_ids = np.split(coded.indices.to_numpy(), [len(sizes)])
+    return Block.from_sizes(sender_ids, sizes, recipient_ids), coded.dictionary
 
 
 def gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -155,14 +147,3 @@ def in_tables(
         size += size_of(batch)
     if held:
         yield pa.Table.from_batches(held)
-
-
-def _block(ids: np.ndarray, recipients: pa.ChunkedArray) -> Block:
-    """``ids`` are those of ``_addresses``: all the senders, then all the recipients."""
-    sizes = pc.list_value_length(recipients).fill_null(0).to_numpy()
-    return Block.from_sizes(ids[: len(sizes)], sizes, ids[len(sizes) :])
-
-
-def _addresses(senders: pa.ChunkedArray, recipients: pa.ChunkedArray) -> pa.ChunkedArray:
-    chunks = [*senders.chunks, *(chunk.flatten() for chunk in recipients.chunks)]
-    return pa.chunked_array([chunk.cast(pa.string()) for chunk in chunks], pa.string())

@@ -115,6 +115,11 @@ class Block:
         """``ids`` has the new id of each old one."""
         return replace(self, senders=ids.take(self.senders), recipients=ids.take(self.recipients))
 
+    def clipped(self, unknown: int) -> "Block":
+        """With the one id ``unknown`` for every newcomer."""
+        senders = np.minimum(self.senders, unknown)
+        return replace(self, senders=senders, recipients=np.minimum(self.recipients, unknown))
+
     def sent_by(self, senders: np.ndarray) -> "Block":
         """The same circles, each written to by this member of it."""
         is_new_sender = self.recipients == senders.repeat(self.sizes)

@@ -74,7 +74,7 @@ def score_columns(
     is_message = mail.is_message
     messages = drafts.take(np.flatnonzero(is_message))
     scores = ranker.score(messages)
-    roles, log_likelihood = predictor.predict(ranker.groups.as_known(messages.block))
+    roles, log_likelihood = predictor.predict(messages.block.clipped(ranker.groups.unknown))
     least_expected = names.take(scores.least_expected)
     texts = pa.array(ALARM_REASONS).take(scores.reasons)
     texts = pc.binary_join_element_wise(least_expected, texts, " ")

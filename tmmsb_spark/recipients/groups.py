@@ -70,12 +70,6 @@ class GroupChances:
     def unknown(self) -> int:
         return len(self.membership) - 1
 
-    def as_known(self, drafts: Block) -> Block:
-        """With the id ``unknown`` for every newcomer."""
-        senders = np.minimum(drafts.senders, self.unknown)
-        recipients = np.minimum(drafts.recipients, self.unknown)
-        return Block(senders, drafts.starts, recipients, drafts.weights)
-
     def traits(self, messages: Block) -> np.ndarray:
         """Messages × what the size and the sender's groups say of how rare a recipient may be."""
         sizes = messages.sizes

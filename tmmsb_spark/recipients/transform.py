@@ -7,9 +7,10 @@ import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql.functions import pandas_udf
 
-from tmmsb_spark.engine.encoding import count_unknown, encode, gathered
+from tmmsb_spark.engine.encoding import gathered
 from tmmsb_spark.engine.shipping import Shipped
 from tmmsb_spark.inference.parameters import Predictor
+from tmmsb_spark.recipients.mail import Mail
 
 PREDICTION = "role array<double>, log_likelihood double, unknown_people int"
 _BATCH_ROWS = 10_000
@@ -24,11 +25,10 @@ def predict(
         people, predictor = model.value
         schema = pa.schema({"sender": pa.string(), "recipients": pa.list_(pa.string())})
         for table in gathered(pa.record_batch(list(pair), schema=schema) for pair in batches):
-            block = encode(table["sender"], table["recipients"], people)
-            unknown = count_unknown(table["sender"], block, people)
-            is_message = table["sender"].is_valid().to_numpy() & (block.sizes > 0)
-            for rows, chunk in block.chunks(_BATCH_ROWS):
-                roles, log_likelihood = predictor.predict(chunk)
+            mail = Mail.of(table.append_column("time", pa.nulls(len(table))), people)
+            is_message, unknown = mail.is_message, mail.unknown_people
+            for rows, chunk in mail.block.chunks(_BATCH_ROWS):
+                roles, log_likelihood = predictor.predict(chunk.clipped(len(people)))
                 yield pd.DataFrame(
                     {
                         "role": pd.Series(list(roles)).where(is_message[rows], None),

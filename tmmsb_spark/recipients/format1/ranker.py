@@ -38,7 +38,7 @@ class Format1Ranker(Ranker):
     blend: Blend | None = None
 
     def _rated_candidates(self, drafts: Drafts, top: int) -> Suggested:
-        block = self.groups.as_known(drafts.block)
+        block = drafts.block.clipped(self.groups.unknown)
         keys = self.groups.likeliest(block, top + _SPARE * (self.blend is not None))
         if self.blend is not None:
             keys = np.append(keys, favourites(self.blend.contacts, block, top + _SPARE))
@@ -48,7 +48,7 @@ class Format1Ranker(Ranker):
 
     def _judge(self, messages: Drafts) -> Judged:
         """A recipient's chance of coming next, times the odds that someone was still missing."""
-        block = self.groups.as_known(messages.block)
+        block = messages.block.clipped(self.groups.unknown)
         order = np.lexsort((block.recipients, block.rows))  # ties go to the lowest id
         block, rows = replace(block, recipients=block.recipients[order]), block.rows
         chances, votes = self._blended(block, rows, block.recipients, leave_out=True)
