@@ -13,7 +13,7 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import tables
-from tmmsb_spark.recipients.arrays import block_file, write_file
+from tmmsb_spark.recipients.arrays import block_table, write_numbers
 from tmmsb_spark.recipients.history import Drafts, History
 from tmmsb_spark.recipients.training.backtest import BacktestPlan, Gathered, learn
 from tmmsb_spark.recipients.training.digest import Digest
@@ -65,7 +65,7 @@ def office():
     scratch = ScratchFolder()
     folder = scratch.location / "model"
     folder.make_folder()
-    write_file(folder / "history", block_file(history))
+    write_numbers(folder / "history", block_table(history))
     _write_learnt(folder, found)
     first, last = (datetime.fromtimestamp(t, UTC).isoformat() for t in times[[0, MESSAGES - 1]])
     info = {"converged": True, "first_time": first, "last_time": last}

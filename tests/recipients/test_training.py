@@ -9,7 +9,7 @@ from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import tables
-from tmmsb_spark.recipients.arrays import block_file
+from tmmsb_spark.recipients.arrays import block_table
 from tmmsb_spark.recipients.calibration import Calibration
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts, History
@@ -64,7 +64,7 @@ def test_the_order_of_rows_is_immaterial(timed, monkeypatch):
         backtest(found.earlier.take(rows), times[rows], found.model.parameters)
         for rows in (np.arange(MESSAGES), np.random.default_rng(1).permutation(MESSAGES))
     )
-    assert block_file(history) == block_file(again)
+    assert block_table(history) == block_table(again)
     np.testing.assert_allclose(first.network.hidden, second.network.hidden, atol=1e-4)
 
 

@@ -4,7 +4,6 @@ import logging
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 from scipy.optimize import linear_sum_assignment
 
@@ -13,6 +12,7 @@ from tmmsb_spark.demo.outside import outside_mail
 from tmmsb_spark.engine.encoding import person_ids
 from tmmsb_spark.report.memberships import Spanners
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.formats import write_tables
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.storage.output import OutputKind
 from tmmsb_spark.workflows.simulate import simulate
@@ -47,7 +47,6 @@ def write_company(spark: SparkSession, folder: Location, seed: int) -> StoredMod
     """Write the mail and the directory, and the true model of the mail among the staff."""
     logger.info("Simulating a year of mail")
     truth = simulate(spark, Company.of(), seed, folder, pa.array(ADDRESSES))
-    with (folder / "messages" / "outside.parquet").create() as file:
-        pq.write_table(outside_mail(seed), file)
+    write_tables(folder / "messages", [outside_mail(seed)], "outside.parquet")
     (folder / "directory.csv").write_bytes(directory_csv().encode())
     return truth

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.formats import read_parquet
+from tmmsb_spark.storage.formats import ONLY_FILE, read_parquet, write_tables
 from tmmsb_spark.storage.model_folder import StoredModel, require
 
 Numbers = dict[str, np.ndarray]
@@ -32,7 +31,7 @@ def read_numbers(model: StoredModel, name: str) -> Numbers:
 
 
 def read_block(model: StoredModel, name: str) -> tuple[Block, Numbers]:
-    """A table that ``block_file`` made, and the numbers in each of its columns."""
+    """A table that ``block_table`` made, and the numbers in each of its columns."""
     numbers, sizes = read_columns(model, name)
     senders, recipients = numbers["sender_index"], numbers["recipient_indices"]
     weights = numbers["weight"]
@@ -42,25 +41,18 @@ def read_block(model: StoredModel, name: str) -> tuple[Block, Numbers]:
     return Block.from_sizes(senders, sizes["recipient_indices"], recipients, weights), numbers
 
 
-def numbers_file(arrays: Numbers) -> bytes:
-    return _as_parquet({name: [values.ravel().astype(float)] for name, values in arrays.items()})
+def numbers_table(arrays: Numbers) -> pa.Table:
+    return pa.table({name: [values.ravel().astype(float)] for name, values in arrays.items()})
 
 
-def block_file(messages: Block, **more_columns: np.ndarray) -> bytes:
+def block_table(messages: Block, **more_columns: np.ndarray) -> pa.Table:
     columns = {
         "sender_index": messages.senders,
         "recipient_indices": pa.ListArray.from_arrays(messages.starts, messages.recipients),
         "weight": messages.weights,
     }
-    return _as_parquet(columns | more_columns)
+    return pa.table(columns | more_columns)
 
 
-def write_file(table: Location, content: bytes, name: str = "part-00000") -> None:
-    table.make_folder()
-    (table / f"{name}.parquet").write_bytes(content)
-
-
-def _as_parquet(columns: dict) -> bytes:
-    sink = pa.BufferOutputStream()
-    pq.write_table(pa.table(columns), sink, use_dictionary=False, write_page_checksum=True)
-    return sink.getvalue().to_pybytes()
+def write_numbers(folder: Location, table: pa.Table, name: str | None = ONLY_FILE) -> None:
+    write_tables(folder, [table], name, use_dictionary=False)

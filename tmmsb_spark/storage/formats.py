@@ -17,6 +17,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.version import __version__
 
+ONLY_FILE = "part-00000.parquet"  # of a table that never has another
 # What reading a damaged file may raise, or using what it held. For ``as_input_error``.
 MALFORMED = (
     *(OSError, ValueError, LookupError, TypeError),
@@ -45,14 +46,16 @@ def read_parquet(files: Iterable[Location], columns: list[str] | None = None) ->
     return pa.concat_tables(tables)
 
 
-def write_tables(folder: Location, tables: Iterable[pa.Table]) -> None:
+def write_tables(
+    folder: Location, tables: Iterable[pa.Table], name: str | None = None, **settings: Any
+) -> None:
     """One file, from this process and a table at a time. There must be at least one."""
     tables = iter(tables)
     first = next(tables)
     folder.make_folder()
     with (
-        (folder / f"part-00000-{uuid.uuid4()}.parquet").create() as file,
-        pq.ParquetWriter(file, first.schema, write_page_checksum=True) as writer,
+        (folder / (name or f"part-00000-{uuid.uuid4()}.parquet")).create() as file,
+        pq.ParquetWriter(file, first.schema, write_page_checksum=True, **settings) as writer,
     ):
         for table in filter(len, chain([first], tables)):
             writer.write_table(table)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 import scipy
 from scipy import sparse
 
@@ -22,10 +21,12 @@ from tmmsb_spark.inference.variants import VARIANTS
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import (
     MALFORMED,
+    ONLY_FILE,
     check_not_newer,
     parquet,
     parquet_files,
     read_parquet,
+    write_tables,
 )
 from tmmsb_spark.storage.output import OutputKind
 from tmmsb_spark.storage.swap import read_whole
@@ -34,6 +35,7 @@ from tmmsb_spark.version import __version__
 FORMAT_VERSION = 1
 MODEL = OutputKind("a model folder", "model.json")
 PAIR_COLUMNS = "sender_index int, recipient_index int, messages long"
+_PEOPLE_A_ROW_GROUP = 100_000
 _TABLE_FILE = re.compile(r"\w+/\w[\w.-]*")
 
 
@@ -149,10 +151,8 @@ def write_model(model: StoredModel) -> StoredModel:
         if table.is_folder()
         for file in parquet_files(table)
     }
-    (folder / "people").make_folder()
-    with (folder / "people" / "part-00000.parquet").create() as file:
-        people = model.people_table()
-        pq.write_table(people, file, 100_000, use_dictionary=False, write_page_checksum=True)
+    people = map(pa.table, model.people_table().to_batches(_PEOPLE_A_ROW_GROUP))
+    write_tables(folder / "people", people, ONLY_FILE, use_dictionary=False)
     versions = {
         "tmmsb_spark": __version__,
         "python": platform.python_version(),

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import (
     MALFORMED,
+    ONLY_FILE,
     check_not_newer,
     read_arrays,
     read_parquet,
     write_arrays,
+    write_tables,
 )
 from tmmsb_spark.storage.model_folder import require
 from tmmsb_spark.storage.output import OutputKind
@@ -66,7 +67,7 @@ class Tracking:
         summary, tables = read_summary(folder), {}
         for name in TABLES:
             with as_input_error(f"{folder}: {name}/ is damaged", "Run track again.", *MALFORMED):
-                tables[name] = read_parquet([_table_file(folder, name)]).to_pandas()
+                tables[name] = read_parquet([folder / name / ONLY_FILE]).to_pandas()
         return cls(str(folder), summary, **tables)
 
     def model_path(self, window: str) -> str:
@@ -101,9 +102,7 @@ def read_summary(folder: Location) -> dict[str, Any]:
 
 def write_results(folder: Location, summary: dict[str, Any], tables: dict[str, pa.Table]) -> None:
     for name, table in tables.items():
-        (folder / name).make_folder()
-        with _table_file(folder, name).create() as file:
-            pq.write_table(table, file)
+        write_tables(folder / name, [table], ONLY_FILE)
     (folder / TRACKING.marker).write_json(summary)
 
 
@@ -125,7 +124,3 @@ def read_state(folder: Location, name: str) -> WindowState:
         dispersion = float(arrays["dispersion"])
         carried = Carried(arrays["counts"], evidence, arrays["B"], arrays["exposure"], dispersion)
         return WindowState(carried, moves, arrays["traffic"])
-
-
-def _table_file(folder: Location, name: str) -> Location:
-    return folder / name / "part-00000.parquet"

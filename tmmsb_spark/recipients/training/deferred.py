@@ -8,10 +8,11 @@ from dataclasses import fields, replace
 from functools import lru_cache
 
 import numpy as np
+import pyarrow as pa
 
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.state import Activity
-from tmmsb_spark.recipients.arrays import block_file, read_block
+from tmmsb_spark.recipients.arrays import block_table, read_block
 from tmmsb_spark.recipients.training.backtest import BacktestPlan, Gathered, Learnt, learn
 from tmmsb_spark.recipients.training.digest import Digest
 from tmmsb_spark.recipients.training.timeline import Placed
@@ -22,13 +23,13 @@ logger = logging.getLogger(__name__)
 TABLE = "backtest"
 
 
-def backtest_file(gathered: Gathered) -> bytes:
+def backtest_table(gathered: Gathered) -> pa.Table:
     """Part 0 is the mail to predict, and each later part is the history at one cut."""
     digests = [Placed(d.block, d.times, np.zeros(len(d.times))) for d in gathered.digests]
     parts = [gathered.later, *digests]
     messages = Placed.join(parts)
     part = np.repeat(np.arange(len(parts), dtype=np.int8), [len(p.block) for p in parts])
-    return block_file(messages.block, part=part, time=messages.times, place=messages.places)
+    return block_table(messages.block, part=part, time=messages.times, place=messages.places)
 
 
 def learnt_later(model: StoredModel) -> Learnt | None:

@@ -1,6 +1,5 @@
 """The part of a fit that prepares ``recommend`` and ``score``: two Spark jobs at any size."""
 
-import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
@@ -15,10 +14,10 @@ from tmmsb_spark.engine.shipping import shipped
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.sizes import fits_one_task
-from tmmsb_spark.recipients.arrays import block_file, numbers_file, write_file
+from tmmsb_spark.recipients.arrays import block_table, numbers_table, write_numbers
 from tmmsb_spark.recipients.tables import FORMAT
 from tmmsb_spark.recipients.training.backtest import AHEAD, BacktestPlan, Gathered, Learnt, learn
-from tmmsb_spark.recipients.training.deferred import TABLE, backtest_file, learnt_later
+from tmmsb_spark.recipients.training.deferred import TABLE, backtest_table, learnt_later
 from tmmsb_spark.recipients.training.digest import Digest
 from tmmsb_spark.recipients.training.renewal import Extent, is_current, keep_training
 from tmmsb_spark.recipients.training.timeline import Clock, Placed, message_bits, uniform
@@ -48,18 +47,18 @@ def train_recipients(
     plan = BacktestPlan(activity, is_small)
     if earlier is not None and is_current(earlier, extent):
         if keep_training(earlier, folder):
-            write_file(folder / "history", _run_tasks(log, _clock(log), plan, None)[_HISTORY])
+            write_numbers(folder / "history", _run_tasks(log, _clock(log), plan, None)[_HISTORY])
         return {"recipients": earlier.info["recipients"]}
 
     clock = _clock(log)
     train = partial(learn, plan=plan, parameters=parameters, options=options)
-    found = _run_tasks(log, clock, plan, backtest_file if defers else train)
+    found = _run_tasks(log, clock, plan, backtest_table if defers else train)
     horizon = clock.seconds_after(1 - AHEAD) / 86_400 if clock else None
     entry = {"format": FORMAT, "horizon_days": None if horizon is None else round(horizon, 3)}
     if defers or found[_BACKTEST].network is not None:
-        write_file(folder / "history", found[_HISTORY])
+        write_numbers(folder / "history", found[_HISTORY])
     if defers:
-        write_file(folder / TABLE, found[_BACKTEST], f"part-00000-{uuid.uuid4()}")
+        write_numbers(folder / TABLE, found[_BACKTEST], name=None)  # a new one for each fit
         return {"recipients": entry | {"is_small": is_small}}
     entry |= _write_learnt(folder, found[_BACKTEST])
     return {"recipients": entry | {"trained_on": extent._asdict() if clock else None}}
@@ -83,7 +82,7 @@ def _write_learnt(folder: Location, learnt: Learnt) -> dict[str, Any]:
     """Returns entries for ``recipients`` in model.json."""
     for table, part in ("network", learnt.network), ("calibration", learnt.calibration):
         if part is not None:
-            write_file(folder / table, numbers_file(asdict(part)))
+            write_numbers(folder / table, numbers_table(asdict(part)))
     return {
         "uses_history": learnt.network is not None,
         "history_gain": None if learnt.gain is None else round(learnt.gain, 3),
@@ -94,7 +93,7 @@ def _write_learnt(folder: Location, learnt: Learnt) -> dict[str, Any]:
 def _run_tasks(
     log: PackedLog, clock: Clock | None, plan: BacktestPlan, use: Callable[[Gathered], Any] | None
 ) -> dict[int, Any]:
-    """By task: the file of the history, and what ``use`` makes of the backtest's mail."""
+    """By task: the table of the history, and what ``use`` makes of the backtest's mail."""
     to_batches = log.to_batches
 
     def placed(values: Iterator) -> Iterator[Placed]:
@@ -113,7 +112,7 @@ def _run_tasks(
         _, use = state.value
         for parts in by_number(pieces):
             if isinstance(parts[0], Digest):
-                yield _HISTORY, block_file(Digest.join(parts).collapsed().oldest_first())
+                yield _HISTORY, block_table(Digest.join(parts).collapsed().oldest_first())
             elif use is not None:
                 yield _BACKTEST, use(Gathered.join(parts))
 

@@ -16,7 +16,7 @@ from tmmsb_spark.inference.folding_in import Posterior, folded_in
 from tmmsb_spark.inference.home import among
 from tmmsb_spark.inference.pairs import PairBatch, with_more
 from tmmsb_spark.inference.threads import LONGEST_GAP, Threads
-from tmmsb_spark.recipients.arrays import block_file, read_block, write_file
+from tmmsb_spark.recipients.arrays import block_table, read_block, write_numbers
 from tmmsb_spark.recipients.training.digest import Digest
 from tmmsb_spark.recipients.training.renewal import Extent, keep_training
 from tmmsb_spark.recipients.training.timeline import Placed
@@ -56,7 +56,7 @@ class Addition:
         if earlier.table("openings") is not None:
             self._write_openings(folder / "openings")
         if keep_training(earlier, folder):
-            write_file(folder / "history", block_file(self._history()))
+            write_numbers(folder / "history", block_table(self._history()))
 
         rows = person_ids(self.people, earlier.people)
         fitted = earlier.parameters, earlier.sent, earlier.received, earlier.internal
