@@ -30,11 +30,13 @@ class Measured:
         return f"{self.seconds:.1f} s; peak GiB: {memory}"
 
 
-def run_module(module: str, *arguments: object, most_seconds: float = math.inf) -> Measured:
+def run_module(
+    module: str, *arguments: object, most_seconds: float = math.inf, folder: str | None = None
+) -> Measured:
     command = [sys.executable, "-m", module, *map(str, arguments)]
     measured, began = Measured(), time.perf_counter()
     with tempfile.TemporaryFile() as out:
-        process = psutil.Popen(command, stdout=out, stderr=subprocess.PIPE, text=True)
+        process = psutil.Popen(command, stdout=out, stderr=subprocess.PIPE, text=True, cwd=folder)
 
         def listen() -> None:
             for line in process.stderr:
