@@ -33,7 +33,7 @@ class Shortcut(NamedTuple):
 
 
 SHORTCUTS = {
-    "malloc": Shortcut("fit_r", "cli/session.py", "**KEEP_FREED_MEMORY,"),
+    "malloc": Shortcut("fit_r", "cli/session.py", "**_KEEP_FREED_MEMORY,"),
     "compiler": Shortcut("fit_r", "cli/session.py", "-XX:TieredStopAtLevel=1"),
     "daemon": Shortcut(
         "fit_r", "cli/session.py", "tmmsb_spark.engine.local_daemon", "pyspark.daemon"
@@ -44,7 +44,9 @@ SHORTCUTS = {
         "fit_r", "logs/read/pipeline.py", "any(map(self._is_spread, self.found.groups))", "True"
     ),
     "ties-in-one-task": Shortcut("fit_r", "engine/distributed.py", "6_000_000", "0"),
-    "sampled-repeats": Shortcut("fit_r", "engine/dealing.py", "if _has_many_repeats(block)", "if 1"),
+    "sampled-repeats": Shortcut(
+        "fit_r", "engine/dealing.py", "if _has_many_repeats(block)", "if 1"
+    ),
     "one-task": Shortcut("fit_lists", "engine/backends.py", "if is_small else", "if False else"),
     "driver-reads": Shortcut("fit_lists", "logs/reading.py", "pipeline.found.is_small", "False"),
     "clean-rows": Shortcut(

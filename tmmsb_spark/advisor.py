@@ -17,6 +17,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.logs.clean.addresses import clean_address, split_addresses
 from tmmsb_spark.logs.clean.aliases import read_aliases
+from tmmsb_spark.logs.files.small_tables import File
 from tmmsb_spark.pseudonyms import KeyFile, check_key, read_key
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS, Drafts, History
 from tmmsb_spark.recipients.mail import message_keys, person_codes
@@ -29,7 +30,6 @@ from tmmsb_spark.storage.model_folder import StoredModel, read_model
 
 logger = logging.getLogger(__name__)
 
-File = str | os.PathLike[str]
 Time = datetime | np.datetime64 | str | float | None
 People = Iterable[str] | str | None
 

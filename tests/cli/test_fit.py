@@ -87,8 +87,8 @@ def test_a_failed_fit_leaves_the_earlier_model(spark, tmmsb, log, tmp_path):
 def test_options_are_checked_before_spark_starts(
     tmmsb, log, tmp_path, monkeypatch, arguments, cause
 ):
-    for job in ("fit", "simulate"):
-        monkeypatch.setattr(f"tmmsb_spark.cli.{job}.spark_session", None)
+    for module in ("inputs", "simulate"):
+        monkeypatch.setattr(f"tmmsb_spark.cli.{module}.spark_session", None)
     words = [log if word == "LOG" else word for word in arguments.split()]
     result = tmmsb(*words, "--output", tmp_path / "out")
     assert result.code == 2

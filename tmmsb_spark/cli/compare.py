@@ -8,7 +8,6 @@ from tmmsb_spark.cli.evaluation_summary import describe_labels, describe_test, f
 from tmmsb_spark.cli.fit_options import add_fit_arguments, fit_options
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.options import add_count, add_output_arguments, number
-from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.comparison import METHODS, RIVAL_PEOPLE, RIVALS, as_table, check_methods
@@ -69,10 +68,7 @@ def run(args: argparse.Namespace) -> str:
     labels = None if args.labels is None else read_labels(args.labels, args.pseudonym_key)
     inputs = [*args.input, *filter(None, [args.labels])]
     output = Output(args.output, COMPARISON, args.overwrite, inputs)
-    with (
-        spark_session(args) as spark,
-        open_packed(spark, args, uses_time=split.kind == "time") as (source, log),
-    ):
+    with open_packed(args, uses_time=split.kind == "time") as (source, log):
         result = compare_on_split(log, args.k, options, split, labels, methods, args.sample)
     with output.staged() as folder:
         scores = as_table(result)

@@ -6,7 +6,6 @@ from tmmsb_spark.cli.fit_options import add_plan_arguments, fit_plan
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.model_summary import describe, describe_broadcasts
 from tmmsb_spark.cli.options import add_output_arguments
-from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.storage.model_folder import MODEL
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.workflows.model_building import fit_and_save
@@ -23,7 +22,7 @@ def run(args: argparse.Namespace) -> str:
     plan = fit_plan(args)
     check_input(args)
     output = Output(args.output, MODEL, args.overwrite, args.input)
-    with spark_session(args) as spark, open_packed(spark, args) as (source, log):
+    with open_packed(args) as (source, log):
         lines = [source.summary(), *describe_broadcasts(log.census)]
         model = fit_and_save(log, plan.reading(source), output, input=source.counts())
     return "\n".join([*lines, describe(model), "", f"Wrote {args.output}."])

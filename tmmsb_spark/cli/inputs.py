@@ -10,6 +10,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from tmmsb_spark.cli.options import add_count, number, whole_number
+from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.logs.clean.aliases import read_aliases
 from tmmsb_spark.logs.files.sources import check_exists
 from tmmsb_spark.logs.formats import FLAGS
@@ -97,15 +98,20 @@ def open_input(
 
 @contextmanager
 def open_packed(
-    spark: "SparkSession", args: argparse.Namespace, uses_time: bool = False
+    args: argparse.Namespace, uses_time: bool = False
 ) -> Iterator[tuple["Log", "PackedLog"]]:
     """The log of a job that fits. With ``uses_time``, day and month must be unambiguous."""
     from tmmsb_spark.engine.packed_log import pack
     from tmmsb_spark.logs.reading import open_log
 
     options, model = read_options(args), _model(args)
-    opened = open_log(spark, args.input, options, uses_time=uses_time, for_fit=True, model=model)
-    with opened as source, pack(source.named or source.messages, args.partitions) as log:
+    with (
+        spark_session(args) as spark,
+        open_log(
+            spark, args.input, options, uses_time=uses_time, for_fit=True, model=model
+        ) as source,
+        pack(source.named or source.messages, args.partitions) as log,
+    ):
         yield source, log
 
 

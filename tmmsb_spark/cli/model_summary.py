@@ -123,14 +123,14 @@ def describe_broadcasts(census: Census) -> list[str]:
 def _group_table(model: StoredModel) -> str:
     membership, groups = model.parameters.membership, model.parameters.groups
     traffic, sent = model.sent + model.received, (model.sent * model.internal) @ membership
-    reach = model.parameters.B * (model.parameters.popularity @ membership)
+    flows = model.parameters.flows()
     rows = []
     for group in range(model.parameters.k):
         members = np.flatnonzero((groups == group) & model.internal)
         weight = traffic[members] * membership[members, group]
         leaders = members[np.argsort(-weight, kind="stable")[:_LEADERS]]
         names = ", ".join(model.people.take(leaders).to_pylist()) or "(nobody's main group)"
-        target = int(reach[group].argmax())
+        target = int(flows[group].argmax())
         writes_to = "itself" if target == group else f"group {target}"
         rows.append(
             [group, f"{len(members):,}", f"{sent[group] / sent.sum():.1%}", writes_to, names]

@@ -132,10 +132,10 @@ def _fitted(args: argparse.Namespace, stack: ExitStack) -> tuple[StoredModel, li
     else:
         plan = replace(plan, groups_only=True)
         output = Output(sibling(page.location, "model"), MODEL, overwrite=True)
-    spark = stack.enter_context(spark_session(args))
+    stack.enter_context(spark_session(args))
     if not kept:
         stack.callback(output.location.delete)
-    with open_packed(spark, args) as (source, log):
+    with open_packed(args) as (source, log):
         fit_and_save(log, plan.reading(source), output, input=source.counts())
     model = read_model(output.location)
     logger.info("Writing the report")

@@ -13,7 +13,6 @@ from tmmsb_spark.cli.fit_options import (
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.model_summary import describe
 from tmmsb_spark.cli.options import add_output_arguments
-from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.evaluation.selection import CRITERIA
 from tmmsb_spark.storage.output import Output, OutputKind
@@ -44,7 +43,7 @@ def run(args: argparse.Namespace) -> str:
     plan = FitPlan.of(None, given_options(args), None, args.home, args.groups_only)
     check_input(args)
     output = Output(args.output, SELECTION, args.overwrite, args.input)
-    with spark_session(args) as spark, open_packed(spark, args) as (source, log):
+    with open_packed(args) as (source, log):
         fit = select_fit(log, plan.reading(source), args.k, args.criterion)
         with output.staged() as folder:
             model = train_and_save(folder / "model", log, fit, input=source.counts())

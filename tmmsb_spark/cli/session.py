@@ -38,7 +38,7 @@ _MASTER = re.compile(r"local(\[(\d+|\*)(,\s*\d+)?\])?|local-cluster\[.+\]|yarn|(
 # Java's optimising compiler takes a core from the workers, and Python does the heavy work.
 _QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 # Or workers fault their memory in again for every block.
-KEEP_FREED_MEMORY = {
+_KEEP_FREED_MEMORY = {
     "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
     "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(512 << 20),
 }
@@ -251,7 +251,7 @@ def _local_settings() -> dict[str, str]:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
         "spark.driver.extraJavaOptions": _QUICK_COMPILER,
-        **KEEP_FREED_MEMORY,
+        **_KEEP_FREED_MEMORY,
         "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",  # a task has one core
     }
 

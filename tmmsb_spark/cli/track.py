@@ -11,7 +11,6 @@ from tmmsb_spark.cli.fit_options import (
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.model_summary import describe_home, describe_k
 from tmmsb_spark.cli.options import add_output_arguments, number
-from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.domains import parse_home
 from tmmsb_spark.report.tracking import plots
@@ -53,7 +52,7 @@ def run(args: argparse.Namespace) -> str:
         args.k, args.window, args.strength, zone, fit_options(args), parse_home(args.home)
     )
     tracker = Tracker(args.output, options, args.overwrite, args.input)
-    with spark_session(args) as spark, open_packed(spark, args, uses_time=True) as (source, log):
+    with open_packed(args, uses_time=True) as (source, log):
         result = tracker.run(log, {"input": source.counts()}, plots, Unmasked.of(source))
         lines = [source.summary(), *_describe_windows(result), "", *_describe_moves(result)]
     return "\n".join([*lines, "", f"Wrote {args.output}."])

@@ -17,11 +17,9 @@ _refusing: "WeakSet[SparkSession]" = WeakSet()
 
 
 @contextmanager
-def cached(
-    rows: DataFrame, level: StorageLevel = StorageLevel.MEMORY_AND_DISK_DESER
-) -> Iterator[DataFrame]:
+def cached(rows: DataFrame) -> Iterator[DataFrame]:
     """Serverless Spark refuses to cache. There the rows are computed again at each use."""
-    if not _persist(rows, level):
+    if not _persist(rows):
         yield rows
         return
     try:
@@ -30,12 +28,12 @@ def cached(
         rows.unpersist(blocking=True)
 
 
-def _persist(rows: DataFrame, level: StorageLevel) -> bool:
+def _persist(rows: DataFrame) -> bool:
     spark = rows.sparkSession
     if spark in _refusing:
         return False
     try:
-        rows.persist(level)
+        rows.persist(StorageLevel.MEMORY_AND_DISK_DESER)
     except PySparkException:
         # If the plan is at fault and not the platform, its first use fails in the same way.
         if not is_connect(spark):

@@ -12,7 +12,7 @@ import numpy as np
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.logs.clean.addresses import PLAIN, split_addresses
 from tmmsb_spark.logs.clean.aliases import read_aliases
-from tmmsb_spark.logs.files.small_tables import Row, read_rows
+from tmmsb_spark.logs.files.small_tables import File, Row, read_rows
 from tmmsb_spark.logs.options import ReadOptions
 from tmmsb_spark.pseudonyms import PseudonymKey, check_key, errors_redacted, read_key
 from tmmsb_spark.report import headings
@@ -26,8 +26,6 @@ _IS_PLAIN = re.compile(f"[{PLAIN}]+").fullmatch
 _ADDRESS = re.compile(r"""[^\s,;:|+<>\[\]"'][^\s,;:|<>\[\]"]*@[\w.-]+""")
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _NO_VALUE = {"", "-", "/", "n/a", "#n/a", "null", "none"}
-
-File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)', re.IGNORECASE)  # Excel's first l
 _COMMENT = re.compile(r"#(?! *[,;\t|])")  # a column may be headed "#"
 _BLANK = ' \t\n,;|"\x1a'
 
+File = str | os.PathLike[str]
 HeaderTest = Callable[[Sequence[str]], object]
 
 
@@ -25,7 +26,7 @@ class Row(NamedTuple):
 
 
 def read_rows(
-    path: str | os.PathLike[str], is_header: HeaderTest | None = None, encoding: str | None = None
+    path: File, is_header: HeaderTest | None = None, encoding: str | None = None
 ) -> Iterator[Row]:
     """The rows of a delimited file or of a workbook's first sheet, with their cells trimmed.
 
