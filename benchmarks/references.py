@@ -37,13 +37,6 @@ def trivial_udf(spark: SparkSession) -> None:
     spark.range(10).select(same("id")).collect()
 
 
-def estimator(spark: SparkSession, messages: str, _flag: str, output: str) -> None:
-    """A fit through the Python API, which cleans the rows of a caller's DataFrame."""
-    from tmmsb_spark import TMMSB
-
-    TMMSB(k=20).fit(spark.read.parquet(messages)).save(output)
-
-
 if __name__ == "__main__":
     # ALS works in Java, so it gets the optimising compiler, and shuffles sized for the machine.
     for_java = {
@@ -51,6 +44,5 @@ if __name__ == "__main__":
         "spark.sql.shuffle.partitions": str(4 * os.cpu_count()),
     }
     session = start_spark(None, for_java if sys.argv[1] == "als" else {}, verbose=False)
-    programs = {"als": als, "trivial-udf": trivial_udf, "estimator": estimator}
-    programs[sys.argv[1]](session, *sys.argv[2:])
+    {"als": als, "trivial-udf": trivial_udf}[sys.argv[1]](session, *sys.argv[2:])
     session.stop()

@@ -19,7 +19,7 @@ import tmmsb_spark
 from benchmarks import ingest
 from benchmarks.processes import run_job, run_module
 from benchmarks.recipients_speed import split
-from benchmarks.workloads import kernel_lists, workload_r
+from benchmarks.workloads import workload_r
 
 PACKAGE = Path(tmmsb_spark.__file__).parent
 _CSV_MEGABYTES = 250
@@ -47,15 +47,12 @@ SHORTCUTS = {
     "sampled-repeats": Shortcut(
         "fit_r", "engine/dealing.py", "if _has_many_repeats(block)", "if 1"
     ),
-    "one-task": Shortcut("fit_lists", "engine/backends.py", "if is_small else", "if False else"),
-    "driver-reads": Shortcut("fit_lists", "logs/reading.py", "pipeline.found.is_small", "False"),
-    "clean-rows": Shortcut(
-        "estimator", "logs/clean/cleaning.py", "is_plain & is_distinct & is_single", "F.lit(False)"
-    ),
+    "one-task": Shortcut("fit_enron", "engine/backends.py", "if is_small else", "if False else"),
+    "driver-reads": Shortcut("fit_enron", "logs/reading.py", "pipeline.found.is_small", "False"),
     "usual-addresses": Shortcut(
         "ingest_names", "logs/clean/addresses.py", "_USUAL_ENTRIES(lowered)", "['']"
     ),
-    "few-ranks": Shortcut("evaluate", "evaluation/ranking.py", "> _FEW", "> 0"),
+    "few-ranks": Shortcut("evaluate_r", "evaluation/ranking.py", "> _FEW", "> 0"),
     "direct-rows": Shortcut("score_r", "logs/log.py", "if self.key or", "if True or"),
     "direct-write": Shortcut("score_r", "engine/mapped.py", "if on_disk:", "if False:"),
 }
@@ -65,7 +62,8 @@ class Jobs:
     """Each method gives a module and its arguments, all but the output."""
 
     def __init__(self, data: Path, work: Path, scratch: Path) -> None:
-        self.lists, self.r = kernel_lists(data, work), workload_r(data, work)
+        self.enron = data.resolve() / "enron" / "messages.csv"
+        self.r = workload_r(data, work)
         self.scratch = scratch
 
     @property
@@ -73,29 +71,27 @@ class Jobs:
         return ["tmmsb_spark", "fit", self.r, "--k", 20]
 
     @property
-    def fit_lists(self) -> list:
-        return ["tmmsb_spark", "fit", self.lists, "--k", 20]
-
-    @property
-    def estimator(self) -> list:
-        return ["benchmarks.references", "estimator", self.lists]
+    def fit_enron(self) -> list:
+        """A small log, with K left to be chosen."""
+        return ["tmmsb_spark", "fit", self.enron]
 
     @cached_property
     def ingest_names(self) -> list:
         ingest.write_log(self.scratch / "log.csv", *ingest.TABLES["names"], _CSV_MEGABYTES)
         return ["tmmsb_spark", "ingest", self.scratch / "log.csv"]
 
-    @cached_property
-    def evaluate(self) -> list:
-        return ["tmmsb_spark", "evaluate", *self._last_fifth(self.lists)]
+    @property
+    def evaluate_r(self) -> list:
+        return ["tmmsb_spark", "evaluate", *self._last_fifth]
 
-    @cached_property
+    @property
     def score_r(self) -> list:
-        return ["tmmsb_spark", "score", *self._last_fifth(self.r)]
+        return ["tmmsb_spark", "score", *self._last_fifth]
 
-    def _last_fifth(self, log: Path) -> list:
+    @cached_property
+    def _last_fifth(self) -> list:
         folder = Path(tempfile.mkdtemp(dir=self.scratch))
-        earlier, later = split(log, folder)
+        earlier, later = split(self.r, folder)
         run_job("fit", earlier, "--k", 20, "--output", folder / "model")
         return [later, "--model", folder / "model"]
 
@@ -104,7 +100,6 @@ def seconds_without(shortcut: Shortcut | None, job: list) -> float:
     with tempfile.TemporaryDirectory() as name:
         copy = Path(name, PACKAGE.name)
         shutil.copytree(PACKAGE, copy)
-        Path(name, "benchmarks").symlink_to(Path(__file__).parent)
         if shortcut is not None:
             (copy / shortcut.file).write_text(cut_out(shortcut))
         compileall.compile_dir(copy, quiet=1)

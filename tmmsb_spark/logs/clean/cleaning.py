@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.logs.clean.addresses import PLAIN, is_surname_first
+from tmmsb_spark.logs.clean.addresses import is_surname_first
 from tmmsb_spark.logs.clean.arrays import Pairs, coded, flags, looked_up, nulled, texts_at
 from tmmsb_spark.logs.clean.events import others, spelled
 from tmmsb_spark.logs.clean.people import People
@@ -22,8 +22,6 @@ from tmmsb_spark.logs.records import EARLIEST, LATEST, NOTHING, Seen, day_first,
 
 _TEXT, _TEXTS = T.StringType(), T.ArrayType(T.StringType())
 _CLEAN = "sender string, recipients array<string>"
-# A whole number, or an address without a tag: the rules leave these as they are.
-_CLEAN_ID = rf"(?:\d++|[{PLAIN.replace('=', '').replace('@', '')}]++@[a-z0-9.-]++)"
 
 logger = logging.getLogger(__name__)
 
@@ -40,19 +38,7 @@ def clean_addresses(df: DataFrame, sender_col: str, recipients_col: str) -> Data
         raise InputError(f"{sender.name!r} cannot be both the sender and the recipients column.")
     who, whom = (_texts(column(f.name), f.dataType, f.name) for f in (sender, recipients))
     cells = F.struct(who.alias("sender"), whom.alias("recipients"))
-    # Rows that need no cleaning reach Python as nulls, which cost far less to hand over.
-    is_clean, as_given = F.lit(False), F.lit(None)
-    if isinstance(recipients.dataType, T.ArrayType) and not isinstance(
-        sender.dataType, T.ArrayType
-    ):
-        everyone = F.concat(F.array(who), whom)
-        is_plain = F.array_join(everyone, ";", " ").rlike(rf"^{_CLEAN_ID}(?:;{_CLEAN_ID})*+\z")
-        is_distinct = F.size(F.array_distinct(everyone)) == F.size(everyone)
-        is_single = ~F.concat_ws("", everyone).contains(";")
-        is_clean = F.coalesce(is_plain & is_distinct & is_single, is_clean)
-        as_given = cells
-    cleaned = F.pandas_udf(_cleaned, _CLEAN)(F.when(~is_clean, cells))  # type: ignore[call-overload]
-    both = F.when(is_clean, as_given).otherwise(cleaned)
+    both = F.pandas_udf(_cleaned, _CLEAN)(cells)  # type: ignore[call-overload]
     return df.withColumns({sender.name: both["sender"], recipients.name: both["recipients"]})
 
 
