@@ -48,6 +48,21 @@ def test_a_missing_path_and_a_delta_table_are_refused_on_any_file_system(spark, 
                 listed(root, name)
 
 
+def test_a_wildcard_is_no_way_into_a_delta_table(spark, folder):
+    (folder / "a/b/_delta_log").mkdir()
+    for root in folder, mount(spark, folder):
+        with pytest.raises(InputError, match="Delta"):
+            listed(root, "a/b/*.csv")
+
+
+def test_a_wildcard_leaves_out_what_its_folder_would(spark, folder):
+    (folder / "out/_temporary").mkdir(parents=True)
+    for name in "1.parquet", "_labels.csv", "_ingest.json", "_SUCCESS", "_temporary/2.parquet":
+        (folder / "out" / name).write_text(name)
+    for root in folder, mount(spark, folder):
+        assert listed(root, "out/*") == listed(root, "out") == [("1.parquet", False)]
+
+
 def test_a_file_that_spark_would_pass_over_is_sent_by_the_driver(spark, folder):
     found = sources.list_sources(f"{mount(spark, folder)}/a/b")
     assert [sources.for_python_workers(file).content for file in found] == [b"a/b/_odd.csv", None]

@@ -8,10 +8,12 @@ import os
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import cache
+from itertools import filterfalse
 from typing import BinaryIO
 from urllib.parse import unquote
 
@@ -176,14 +178,11 @@ def _walk(
         listings = list(zip(folders, each(children, [path for path, _ in folders]), strict=True))
         folders = []
         for (folder, is_hidden), found in listings:
-            if mark := next(filter(None, map(_TABLE_MARK.fullmatch, found)), None):
-                raise table_folder(folder, str(mark.lastgroup))
-            has_parquet = any(name.endswith(".parquet") for name in found)
+            side_files = _side_files(folder, found)
             for name, file in found.items():
                 path, hidden = posixpath.join(folder, name), is_hidden or name.startswith(".")
                 if file is not None:
-                    is_own = has_parquet and _OWN_FILE.fullmatch(name)
-                    if not (is_own or _SIDE_FILE.fullmatch(name)):
+                    if name not in side_files:
                         files.append(replace(file, hidden=file.hidden or hidden))
                 elif name == "tmp" and found.get("cur", False) is None:
                     # An archive or a repository may have lost an empty "new".
@@ -195,6 +194,15 @@ def _walk(
     if outside:
         logger.info(f"Skipped {outside:,} date= folders of {root} outside the wanted days")
     return sorted(files, key=lambda file: file.name.split("/"))
+
+
+def _side_files(folder: str, names: Collection[str]) -> set[str]:
+    """The names in a folder that no log has. The folder of a table is refused."""
+    if mark := next(filter(None, map(_TABLE_MARK.fullmatch, names)), None):
+        raise table_folder(folder, str(mark.lastgroup))
+    has_parquet = any(name.endswith(".parquet") for name in names)
+    own = filter(_OWN_FILE.fullmatch, names) if has_parquet else []
+    return {*own, *filter(_SIDE_FILE.fullmatch, names)}
 
 
 def _in_tmp(files: list[Source], is_maildir: bool, hidden: bool) -> Iterator[Source]:
@@ -263,14 +271,23 @@ def _local_sources(name: str, span: Span) -> Iterator[Source]:
                 found[entry.name] = source(entry.path, target)
         return found
 
+    @cache
+    def side_files(folder: str) -> set[str]:
+        return _side_files(folder or ".", os.listdir(folder or "."))
+
+    def is_beside_the_log(path: str) -> bool:
+        folder, base = os.path.split(path)
+        is_side_file = base in side_files(folder)
+        return bool(_SIDE_FOLDER.fullmatch(base)) if os.path.isdir(path) else is_side_file
+
     try:
         matches = _local_matches(name)
-        for path in matches:
-            if os.path.isdir(path):
-                if not _is_outside(os.path.basename(path), span):
-                    yield from _walk(path, children, span)
-            elif len(matches) == 1 or not _SIDE_FILE.fullmatch(os.path.basename(path)):
-                yield replace(source(path, os.path.realpath(path)), named=len(matches) == 1)
+        is_named = len(matches) == 1
+        for path in matches if is_named else filterfalse(is_beside_the_log, matches):
+            if not os.path.isdir(path):
+                yield replace(source(path, os.path.realpath(path)), named=is_named)
+            elif not _is_outside(os.path.basename(path), span):
+                yield from _walk(path, children, span)
     except OSError as error:
         if is_transient(error):
             raise
