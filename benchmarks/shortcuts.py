@@ -19,7 +19,7 @@ import tmmsb_spark
 from benchmarks import ingest
 from benchmarks.processes import run_job, run_module
 from benchmarks.recipients_speed import split
-from benchmarks.workloads import workload_r
+from benchmarks.workloads import kernel_lists, workload_r
 
 PACKAGE = Path(tmmsb_spark.__file__).parent
 _CSV_MEGABYTES = 250
@@ -39,14 +39,10 @@ SHORTCUTS = {
         "fit_r", "cli/session.py", "tmmsb_spark.engine.local_daemon", "pyspark.daemon"
     ),
     "arrow-batch": Shortcut("fit_r", "cli/session.py", "str(4 << 20)", "str(64 << 20)"),
-    "parquet-codes": Shortcut("fit_r", "logs/files/parquet.py", "if is_coded", "if False"),
     "no-shuffle": Shortcut(
         "fit_r", "logs/read/pipeline.py", "any(map(self._is_spread, self.found.groups))", "True"
     ),
-    "ties-in-one-task": Shortcut("fit_r", "engine/distributed.py", "6_000_000", "0"),
-    "sampled-repeats": Shortcut(
-        "fit_r", "engine/dealing.py", "if _has_many_repeats(block)", "if 1"
-    ),
+    "ties-in-one-task": Shortcut("fit_lists", "engine/distributed.py", "6_000_000", "0"),
     "one-task": Shortcut("fit_enron", "engine/backends.py", "if is_small else", "if False else"),
     "driver-reads": Shortcut("fit_enron", "logs/reading.py", "pipeline.found.is_small", "False"),
     "usual-addresses": Shortcut(
@@ -63,12 +59,17 @@ class Jobs:
 
     def __init__(self, data: Path, work: Path, scratch: Path) -> None:
         self.enron = data.resolve() / "enron" / "messages.csv"
-        self.r = workload_r(data, work)
+        self.lists, self.r = kernel_lists(data, work), workload_r(data, work)
         self.scratch = scratch
 
     @property
     def fit_r(self) -> list:
         return ["tmmsb_spark", "fit", self.r, "--k", 20]
+
+    @property
+    def fit_lists(self) -> list:
+        """Distributed, as a log a little larger would be."""
+        return ["tmmsb_spark", "fit", self.lists, "--k", 20, "--partitions", 2]
 
     @property
     def fit_enron(self) -> list:

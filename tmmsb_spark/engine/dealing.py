@@ -39,8 +39,7 @@ class Deal:
         """The messages of ``block``, with the number of the block that each part goes to."""
         if not len(block):
             return
-        if _has_many_repeats(block):  # or a common message would swamp its block
-            block = block.collapsed()
+        block = block.collapsed()  # or a common message would swamp its block
         if len(self.first_senders) == 1:
             yield 0, block
             return
@@ -64,11 +63,3 @@ def by_number(pieces: Iterator[tuple[int, T]]) -> Iterator[list[T]]:
     for number, piece in pieces:
         found[number].append(piece)
     return map(found.pop, sorted(found))
-
-
-def _has_many_repeats(block: Block) -> bool:
-    """Judged by all the mail of some senders, and by some of the mail of all."""
-    every = len(block) // 20_000 + 1
-    is_sampled = (block.senders % every == 0) | (np.arange(len(block)) % every == 0)
-    hashes = block.take(np.flatnonzero(is_sampled)).hashes()
-    return len(np.unique(hashes)) < 0.95 * len(hashes)

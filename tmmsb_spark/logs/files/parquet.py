@@ -1,6 +1,6 @@
 """Parquet files as pandas, Arrow and Spark write them. No Spark."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -15,20 +15,13 @@ from tmmsb_spark.logs.files.sources import Source
 
 _DAMAGE = pa.ArrowException, ValueError, OverflowError, *streams.DAMAGE
 _BATCH_ROWS = 125_000
-_CODE_BYTES = 5  # for each address; as text, its length alone takes four
 
 
 @contextmanager
-def opened(source: Source, people: Iterable[str] = ()) -> Iterator[pq.ParquetFile]:
-    """Where the file holds the columns ``people`` as codes they stay so, which halves the work."""
+def opened(source: Source) -> Iterator[pq.ParquetFile]:
     fault, fix = f"{source.name} is not a whole Parquet file", "Write it again, or leave it out."
     with as_input_error(fault, fix, *_DAMAGE), source.open() as stream:
-        settings = {"buffer_size": 1 << 20, "coerce_int96_timestamp_unit": "us"}
-        content = pq.ParquetFile(stream, **settings)
-        if leaves := _coded_leaves(content, set(people)):
-            settings |= {"metadata": content.metadata, "read_dictionary": leaves}
-            content = pq.ParquetFile(stream, **settings)
-        yield content
+        yield pq.ParquetFile(stream, buffer_size=1 << 20, coerce_int96_timestamp_unit="us")
 
 
 def tables(
@@ -36,8 +29,7 @@ def tables(
 ) -> Iterator[pa.Table]:
     """These columns and ``line``, of the row groups that fall to bytes ``start`` to ``end``."""
     names = list(dict.fromkeys(path[0] for path in columns.values()))
-    people = [path[0] for slot, path in columns.items() if slot.startswith(("sender", "to"))]
-    with opened(source, people) as content:
+    with opened(source) as content:
         groups, line = content.num_row_groups, 1
         # A group at a time, since a batch of lists cannot span two dictionaries.
         for group in range(groups):
@@ -63,16 +55,3 @@ def first_rows(content: pq.ParquetFile, count: int) -> list[dict]:
         for column in batch.columns
     ]
     return pa.record_batch(columns, batch.schema.names).to_pylist()
-
-
-def _coded_leaves(content: pq.ParquetFile, names: set[str]) -> list[str]:
-    """Those of plain lists or texts, unless their dictionaries overflowed and left them as text."""
-    names = {name for name in names if "struct" not in str(content.schema_arrow.field(name).type)}
-    if not content.num_row_groups or not names:
-        return []
-    group = content.metadata.row_group(0)
-    chunks = map(group.column, range(group.num_columns))
-    own = [chunk for chunk in chunks if chunk.path_in_schema.partition(".")[0] in names]
-    size = sum(chunk.total_uncompressed_size for chunk in own)
-    is_coded = size < _CODE_BYTES * sum(chunk.num_values for chunk in own)
-    return [chunk.path_in_schema for chunk in own] if is_coded else []
