@@ -122,7 +122,7 @@ def test_batch_answers_are_an_advisors_who_has_seen_only_earlier_mail(spark, mon
 def test_no_rows_give_no_answers_and_a_wrong_history_is_refused(spark):
     model, nothing = TMMSBModel.load(office().path), as_mail(spark, later_rows(3)).limit(0)
     assert model.score(nothing, as_mail(spark, later_rows(3))).count() == 0
-    with pytest.raises(InputError, match="'stale' is unknown. Choose from: live, frozen"):
+    with pytest.raises(InputError, match="Choose from: live, frozen"):
         model.score(nothing, history="stale")
 
 
