@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from math import ceil
 
@@ -82,10 +81,8 @@ def score(
         columns = ["message_id", "sender", *_SCORED, "recipients", "reason"]
     else:
         columns = ["sender", "recipients", *_SCORED, "reason"]
-    with ThreadPoolExecutor(1) as background:  # the driver would only wait for the sample
-        reading = background.submit(read_calibrated, model)
-        sample = source.sample if source.has_times or source.recent is not None else None
-    answer = partial(score_columns, reading.result(), Predictor.of(model.parameters))
+    answer = partial(score_columns, read_calibrated(model), Predictor.of(model.parameters))
+    sample = source.sample if source.has_times or source.recent is not None else None
     is_live = history == "live" and not has_old_ranker(model)
     if is_live and source.is_streaming:
         logger.warning("a stream is scored with frozen history; docs/gateway.md has a live way.")
