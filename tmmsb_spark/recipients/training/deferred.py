@@ -41,6 +41,8 @@ def learnt_later(model: StoredModel) -> Learnt | None:
 @lru_cache(maxsize=8)
 def _learn(folder: str, _file: str) -> Learnt:
     """The file's name is new with each fit, so a refit into the same folder is trained anew."""
+    from threadpoolctl import threadpool_limits  # executors need not have it
+
     logger.info("Learning from history who belongs on a message")
     model = read_model(folder)
     with damage_reported(model.folder):
@@ -49,7 +51,8 @@ def _learn(folder: str, _file: str) -> Learnt:
         used = model.info["options"]
         options = FitOptions(**{f.name: used[f.name] for f in fields(FitOptions) if f.name in used})
         gathered = _read_backtest(model, len(plan.cuts))
-    return learn(gathered, plan, model.parameters, options)
+    with threadpool_limits(1):  # as in a task; more threads would round the sums differently
+        return learn(gathered, plan, model.parameters, options)
 
 
 def _read_backtest(model: StoredModel, cuts: int) -> Gathered:
