@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tmmsb_spark.engine.broadcast import broadcast
+from tmmsb_spark.engine.held_parts import HeldParts
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.vocabulary import Batch, NamedBatch, Vocabulary
@@ -161,27 +162,42 @@ class WindowTotals:
 
 
 class WindowedLog:
-    """The messages from the window ``first`` on, stored so that one window is cheap to read."""
+    """The messages from the window ``first`` on, stored so that one window is cheap to read.
+
+    The driver works on any span that would fit in one task, and fetches several in one job.
+    """
 
     def __init__(self, log: PackedLog, edges: np.ndarray, totals: WindowTotals, first: int) -> None:
         self.log, self.totals, to_batches = log, totals, log.to_batches
 
-        def split(values: Iterator) -> Iterator[tuple[int, Batch]]:
+        def split(values: Iterator) -> Iterator[tuple[int, tuple[int, Batch]]]:
             for batch, window in timed(to_batches(values), edges):
                 for number, rows in rows_by_value(window):
                     if number >= first:
-                        yield number, batch.take(rows)
+                        yield number, (number, batch.take(rows))
 
         self.pieces = log.resources.enter_context(log.stored.numbered(split).persisted())
+        self._held: list[tuple[int, Batch]] = []
+        self._held_windows = range(0)
 
     @contextmanager
     def open(self, windows: range) -> Iterator[tuple[np.ndarray, PackedLog]]:
         """The ids, in the whole log, of the people in these windows, and their pooled mail."""
-        stored: Parts[Batch] = self.pieces.only(windows[0], windows[-1])
+        stored: Parts[Batch]
         if fits_one_task(self.totals.addresses[windows].sum()) and not self.log.fixed_partitions:
-            stored = stored.in_one_task()
+            stored = HeldParts.holding(self.log.spark, [self._fetched(windows)])
+        else:
+            numbered = self.pieces.only(windows[0], windows[-1])
+            stored = numbered.map(lambda own: (batch for _, batch in own))
         with ExitStack() as resources:
             yield as_own_log(replace(self.log, resources=resources), stored)
+
+    def _fetched(self, windows: range) -> Batch:
+        if windows[0] not in self._held_windows or windows[-1] not in self._held_windows:
+            sizes = self.totals.addresses[windows[0] :].cumsum()
+            self._held_windows = range(windows[0], windows[0] + sum(map(fits_one_task, sizes)))
+            self._held = self.pieces.only(windows[0], self._held_windows[-1]).collect()
+        return Batch.join([batch for window, batch in self._held if window in windows])
 
 
 def timed(batches: Iterator[Batch], edges: np.ndarray) -> Iterator[tuple[Batch, np.ndarray]]:

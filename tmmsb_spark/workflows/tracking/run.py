@@ -167,6 +167,7 @@ class Tracker:
             k = selection["k"]
             options = options.with_k(k)
         check_memberships(log.people, k)
+        logger.info(f"Dividing the mail into {len(calendar.names):,} windows")
         walk = _Walk(log, calendar, options, k, staff)
         earlier_models = self.earlier_summary.get("models", {})
         lost = [name for name in earlier_models if name not in walk.fingerprints]
@@ -297,6 +298,7 @@ class _Walk:
             except InputError:
                 logger.warning(f"{earlier}: the window {name} is damaged, and is fitted again.")
                 return kept
+            logger.info(f"Keeping {name} ({kept + 1} of {len(self.windows)})")
             MODEL.layout.copy(model.folder, folder / "models" / name)
             self._add(window, model, state, folder)
         return len(self.windows)
