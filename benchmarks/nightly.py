@@ -29,7 +29,7 @@ from tmmsb_spark.storage.formats import write_tables
 from tmmsb_spark.storage.model_folder import StoredModel, pair_table, write_model
 from tmmsb_spark.workflows.nightly.folding import Addition
 
-DAY, COPIES, NIGHTS = 86_400, 5, 30
+DAY, NIGHTS = 86_400, 30
 MESSAGES = 460_000  # of each copy
 STORES = {"two years": 730, "a tenth": 73}  # days
 
@@ -51,9 +51,9 @@ def between(mail: Mail, first: int, last: int) -> Mail:
     return mail.take(np.flatnonzero((first <= days) & (days <= last)))
 
 
-def write_copies(mail: Mail, folder: Path, name: str) -> None:
+def write_copies(mail: Mail, copies: int, folder: Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for copy in range(COPIES):
+    for copy in range(copies):
         names, block = addresses(mail, copy), mail.block
         columns = {
             "message_id": [f"{name}-{copy}-{i}" for i in range(len(mail))],
@@ -64,25 +64,25 @@ def write_copies(mail: Mail, folder: Path, name: str) -> None:
         pq.write_table(pa.table(columns), folder / f"{name}-{copy}.parquet", 200_000)
 
 
-def prepare(data: Path, work: Path) -> date:
+def prepare(data: Path, work: Path, copies: int) -> date:
     """For each store: its log, the log's last day alone, and the store up to the day before."""
     mail = two_years(data)
     night = int(mail.times[-1] // DAY)
     for days in STORES.values():
         folder = work / f"nightly-{days}"
         if not (folder / "store" / "current.json").exists():
-            write_copies(between(mail, night - days, night - 1), folder / "log", "earlier")
+            write_copies(between(mail, night - days, night - 1), copies, folder / "log", "earlier")
             # The small store's rates last a day, so it is ordinary only after a night sets them.
             for day in night - 2, night - 1:
                 options = "--store", folder / "store", "--day", as_date(day), "--k", 20
                 run_job("nightly", folder / "log", *options)
             for name in "log", "day":
-                write_copies(between(mail, night, night), folder / name, "day")
+                write_copies(between(mail, night, night), copies, folder / name, "day")
     return as_date(night)
 
 
-def speed(data: Path, work: Path, repeats: int) -> None:
-    night, large = prepare(data, work), work / f"nightly-{STORES['two years']}"
+def speed(data: Path, work: Path, copies: int, repeats: int) -> None:
+    night, large = prepare(data, work, copies), work / f"nightly-{STORES['two years']}"
 
     def timed_night(name: str, source: str) -> float:
         folder = work / f"nightly-{STORES[name]}"
@@ -186,12 +186,14 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("benchmarks/work"), help="scratch folder")
     parser.add_argument("--log", default="kernel-lists", help="for drift")
     parser.add_argument("--k", type=int, default=20, help="for drift")
+    parser.add_argument("--copies", type=int, default=5, help="of the log, for speed")
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
+    work = args.work / f"{args.copies}-copies"
     if args.case == "prepare":
-        prepare(args.data, args.work)
+        prepare(args.data, work, args.copies)
     elif args.case == "speed":
-        speed(args.data, args.work, args.repeats)
+        speed(args.data, work, args.copies, args.repeats)
     else:
         drift(args.data / args.log, args.k, args.repeats)
 

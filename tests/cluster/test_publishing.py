@@ -1,11 +1,9 @@
-import pandas as pd
 import pytest
 
 from tmmsb_spark.engine import publishing, tables
 from tmmsb_spark.engine.publishing import check_rows, rows_output
 from tmmsb_spark.errors import InputError, StorageError
 from tmmsb_spark.storage import cluster
-from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.output import OutputKind
 
 KIND = OutputKind("scores", "_score.json")
@@ -102,12 +100,3 @@ def test_tables_that_are_not_ours_to_write(spark, database):
     ]:
         with pytest.raises(InputError, match=cause):
             rows_output(name, KIND, True, inputs)
-
-
-@pytest.mark.parametrize("prefix", ["", "file://"], ids=["through the driver", "on a mount"])
-def test_rows_are_split_by_a_column_without_sparks_writer(spark, tmp_path, monkeypatch, prefix):
-    monkeypatch.setattr(tables, "runs_on_driver", lambda _: False)
-    rows = spark.range(5, numPartitions=1).selectExpr("id", "string(id % 2) AS parity")
-    tables.write_partitioned(rows, Location.of(f"{prefix}{tmp_path}/out"), "parity")
-    found = {part.name: sorted(pd.read_parquet(part).id) for part in (tmp_path / "out").iterdir()}
-    assert found == {"parity=0": [0, 2, 4], "parity=1": [1, 3]}

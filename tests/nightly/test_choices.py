@@ -9,7 +9,7 @@ from benchmarks.automated import even_firm
 from tests.nightly.days import Site
 from tests.samples import address
 from tmmsb_spark.storage.model_folder import read_model
-from tmmsb_spark.workflows.nightly.choices import OPTIONS_CHANGED, Choices
+from tmmsb_spark.workflows.nightly.choices import Choices
 from tmmsb_spark.workflows.nightly.store import Store
 
 RELEASED = Path(__file__).parents[1] / "stored" / "nightly-1"
@@ -28,7 +28,7 @@ def test_the_nights_of_a_released_store_show_what_it_chose(tmp_path):
     assert with_fit(2) == Choices(groups=True, k=False, home=True, messages=240)
     model.info["selection"] = {"k": 2}
     assert with_fit(2).k and with_fit(2).are_outgrown(481) and not with_fit(2).are_outgrown(480)
-    assert not with_fit(3, refit_reason=OPTIONS_CHANGED).home
+    assert not with_fit(3, refit_reason="the options have changed").home
     assert not with_fit(2, started_from="file:///models/ours").are_outgrown(10_000)
 
 

@@ -3,13 +3,18 @@
 from datetime import date
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from tests.nightly.days import Site, daily_lines, day_numbered
 from tests.samples import address
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.people.pseudonyms import read_key
+from tmmsb_spark.readers.clean.filters import Filters
+from tmmsb_spark.readers.detect.inventory import take_inventory
 from tmmsb_spark.readers.options import ReadOptions
+from tmmsb_spark.readers.read.pipeline import read_in_process
+from tmmsb_spark.readers.reading import Preview
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.workflows.nightly.filters import ReadingRecord
 from tmmsb_spark.workflows.nightly.store import Store
@@ -46,10 +51,17 @@ def night(store, tmp_path):
     return night
 
 
-def filtered(record, name=str):
-    rows = [{"sender": name(who), "recipients": list(map(name, whom))} for who, whom in MAIL]
-    kept = record.filters().table(pa.Table.from_pylist(rows))
-    return [tuple(row.values()) for row in kept.to_pylist()]
+def filtered(record, name, file):
+    """As stored mail is read, but without Spark."""
+    rows = [
+        {"message_id": f"m{i}", "sender": name(who), "recipients": list(map(name, whom))}
+        for i, (who, whom) in enumerate(MAIL)
+    ]
+    pq.write_table(pa.Table.from_pylist(rows), file)
+    options, aliases = record.filters()
+    found = take_inventory(None, [str(file)], options)
+    kept = Preview.of(*read_in_process(found, Filters.of(options, remembered=aliases)))
+    return [(row["sender"], row["recipients"]) for row in kept.messages]
 
 
 @pytest.mark.parametrize("has_key", [False, True])
@@ -75,7 +87,8 @@ def test_a_new_filter_applies_to_stored_mail(night, key_file, tmp_path, has_key,
 
     later = night(**given, **options)
     assert not later.needs_addresses and later.digest == record.digest is not None
-    assert filtered(later, name) == [(name(a), list(map(name, b))) for a, b in expected]
+    found = filtered(later, name, tmp_path / "mail.parquet")
+    assert found == [(name(a), list(map(name, b))) for a, b in expected]
     assert ".org" not in (tmp_path / "store/_reading.json").read_text()
 
 

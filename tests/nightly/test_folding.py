@@ -36,7 +36,7 @@ def new_day():
 def begun(spark, tmp_path_factory):
     site = Site(tmp_path_factory.mktemp("begun"))
     site.log(history())
-    assert site.night(day_numbered(LAST), "--k", 2) == 0
+    assert site.night(day_numbered(LAST), "--k", 2, "--refit-every", 1) == 0
     site.log(history() + new_day())
     # From this day on, another export tells replies.
     told = [f"{text[:-1]},{n % 2}\n" for n, text in enumerate(new_day()[:-1])]
@@ -53,8 +53,8 @@ def site(begun, tmp_path):
 def folded(begun, tmp_path_factory):
     """Older mail is made unreadable for the night, which must not need it."""
     site = begun.copy(tmp_path_factory.mktemp("folded"))
-    days = [f"mail/date={day_numbered(day)}" for day in range(LAST - 1)]
-    files = [file for name in (*days, "compact") for file in (site.store / name).rglob("*.parquet")]
+    older = [name for name in site.names("mail") if name < f"date={day_numbered(LAST - 1)}"]
+    files = [file for name in older for file in (site.store / "mail" / name).glob("*.parquet")]
     for file in files:
         file.write_bytes(b"unreadable")
     assert site.night(NEXT) == 0
@@ -107,24 +107,14 @@ def test_a_night_that_was_killed_or_lacked_mail_ends_as_an_undisturbed_one(folde
     np.testing.assert_allclose(*memberships)
 
 
-def test_late_mail_causes_a_refit_from_the_monthly_copies(site):
-    assert site.names("compact") == [f"month=2024-0{month}" for month in range(1, 6)]
-    for file in site.store.glob("mail/date=2024-01-*/*.parquet"):
-        file.write_bytes(b"unreadable")
-    site.log([*new_day(), line(40, "late@example.com", address(2))])
-    assert site.night(NEXT) == 0
-    assert "earlier days has changed" in site.fit(NEXT)["refit_reason"]
-    assert site.fit(NEXT)["messages"] == len(history() + new_day()) + 1
-
-
 def test_a_refit_never_passes_over_damaged_mail(site, capsys):
-    next(site.store.glob("compact/*/*.parquet")).write_bytes(b"unreadable")
+    next(site.store.glob("mail/date=2024-02/*.parquet")).write_bytes(b"unreadable")
     assert site.night(NEXT, "--refit-every", 1) == 2
-    assert "compact/" in capsys.readouterr().err
+    assert "date=2024-02 is damaged" in capsys.readouterr().err
 
 
-def test_a_day_that_was_deleted_by_hand_is_taken_in_again_as_corrected(site):
-    shutil.rmtree(site.store / "mail/date=2024-01-01")
+def test_a_month_that_was_deleted_by_hand_is_taken_in_again_as_corrected(site):
+    shutil.rmtree(site.store / "mail/date=2024-01")
     site.log([line(0, "other@example.com", address(1)), *history()[1:], *new_day()])
     assert site.night(NEXT, "--refit-every", 1) == 0
     people = site.model().people.to_pylist()
@@ -159,7 +149,7 @@ def test_retention_leaves_no_trace_of_older_mail_and_it_does_not_come_back(site)
     assert site.night(NEXT) == 0
     for folder in "mail", "scores", "models", "runs":
         assert [str(NEXT) in name for name in site.names(folder)] == [True]
-    assert not site.names("compact") and list(site.json("_input.json")) == [str(NEXT)]
+    assert list(site.json("_input.json")) == [str(NEXT)]
     assert "no longer retained" in site.fit(NEXT)["refit_reason"]
     assert site.fit(NEXT)["messages"] == len(new_day())
     assert LEAVER not in site.model().people.to_pylist()
@@ -176,7 +166,7 @@ def test_a_long_retention_still_has_ordinary_nights(site):
     assert site.night(following, "--retain-days", 100) == 0
     assert site.fit(following)["refit_reason"] is None
     assert site.json(f"runs/{following}.json")["late_messages"] == 0
-    assert len(site.names("mail")) == 100 and "month=2024-01" not in site.names("compact")
+    assert pd.read_parquet(site.store / "mail").timestamp.dt.date.nunique() == 100
     assert site.names("models") == [str(NEXT), str(following)]
 
 

@@ -12,7 +12,8 @@ from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.reading import open_log
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.workflows.nightly.filters import ReadingRecord
-from tmmsb_spark.workflows.nightly.intake import StoredMail
+from tmmsb_spark.workflows.nightly.intake import take_in as add
+from tmmsb_spark.workflows.nightly.mail import StoredMail
 from tmmsb_spark.workflows.nightly.store import Store
 
 NO_IDS = "timestamp,sender,recipients\n"
@@ -22,13 +23,14 @@ NO_IDS = "timestamp,sender,recipients\n"
 def take_in(spark, tmp_path):
     """Gives only these files to the store, and returns all that it then holds."""
 
-    def take_in(files, changed_flags=(), **given):
+    def take_in(files, changed_flags=(), on_driver=True, **given):
         for name, text in files.items():
             (tmp_path / name).write_text(text)
         store, options = Store(Location.of(tmp_path / "store")), ReadOptions(**given)
-        with store.locked(), open_log(spark, [tmp_path / name for name in files], options) as log:
+        opened = open_log(spark, [tmp_path / name for name in files], options, on_driver=on_driver)
+        with store.locked(), opened as log:
             mail = StoredMail(spark, store, "UTC", None, ReadingRecord(store, options).filters())
-            mail.add(log, changed_flags)
+            add(mail, log, changed_flags)
         rows = pd.concat(map(pd.read_parquet, tmp_path.glob("store/mail/*/*.parquet")))
         assert mail.size()["messages"] == len(rows)
         return rows.sort_values(["message_id", "sender", "timestamp"], ignore_index=True)
@@ -40,7 +42,8 @@ def office(name):
     return HEADER + "".join(f"{i},2024-12-02,{name}{i}@x.org,hq@x.org\n" for i in range(20))
 
 
-def test_a_late_export_adds_its_own_messages_and_unites_its_copies(take_in, tmp_path):
+def test_a_late_export_adds_its_own_messages_and_unites_its_copies(take_in, tmp_path, monkeypatch):
+    monkeypatch.setattr("tmmsb_spark.workflows.nightly.rows._TASK_MESSAGES", (20, 20))
     first = {
         "east.csv": office("east"),
         "copies.csv": HEADER
@@ -65,7 +68,7 @@ def test_a_late_export_adds_its_own_messages_and_unites_its_copies(take_in, tmp_
         + "alias,2024-12-02T10:00:00Z,old@x.org,ben@x.org\n",
         "overlap.csv": first["plain.csv"] + "2024-12-02T12:00:00Z,eve@x.org,ben@x.org\n",
     }
-    rows = take_in(late, aliases=tmp_path / "aliases")
+    rows = take_in(late, on_driver=False, aliases=tmp_path / "aliases")
     assert len(rows) == 48 and rows.message_id.str.fullmatch(r"\d+").sum() == 40
     by_id = rows.set_index("message_id")
     assert sorted(by_id.recipients["fewer"]) == ["ben@x.org", "cho@x.org", "dev@x.org"]
@@ -88,7 +91,6 @@ def test_days_stored_without_the_mark_of_a_reply_go_on_and_gain_it(take_in, tmp_
     for file in tmp_path.glob("store/mail/*/*.parquet"):
         rows = pq.read_table(file).drop_columns("is_reply")
         pq.write_table(rows, file, use_deprecated_int96_timestamps=True)
-        file.with_name(f".{file.name}.crc").unlink(missing_ok=True)
     header = HEADER.replace("\n", ",subject\n")
     rows = take_in({"new.csv": header + line("b", 2, "Re: plan") + line("d", 3, "plan")})
     assert rows.is_reply.astype("boolean").tolist() == [pd.NA, True, pd.NA, False]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.nightly.days import A_DAY, Site, lines_of
+from tests.nightly.days import A_DAY, Site, daily_lines, day_numbered, lines_of
 from tmmsb_spark.workflows.nightly import fitting
 
 QUICK = "--max-iter", 5
@@ -55,12 +55,23 @@ def test_a_store_of_the_last_release_goes_on_with_its_next_night(spark, released
     before, model = released.files(), released.model()
     assert released.night(december(4), *QUICK) == 0
     after = released.files()
-    assert [path.name for path in before if before[path] != after[path]] == ["current.json"]
+    changed = {path.name for path in before if before[path] != after[path]}
+    assert changed == {"_nightly.json", "current.json"}
     assert released.json("runs/2024-12-04.json")["scores"]["messages"] == A_DAY
     fit = released.fit(december(4))
     assert fit["messages"] == 4 * A_DAY and "another release" in fit["refit_reason"]
     assert released.model().home == ()
     assert (released.model().parameters.groups == model.parameters.groups).mean() > 0.8
+
+
+def test_a_store_of_format_2_goes_on_with_its_next_night(spark, tmp_path):
+    site = Site(tmp_path)
+    shutil.copytree(RELEASED.with_name("nightly-2"), site.store)  # 1 January, and 1 and 2 March
+    site.log([*daily_lines(0, 0), *daily_lines(1, 1), *daily_lines(62, 62)])
+    assert site.night(day_numbered(62), *QUICK) == 0
+    assert site.fit(day_numbered(62))["messages"] == site.model().sent.sum() == 100
+    assert len(site.rows("mail", "2024-01")) == 40
+    assert len(site.rows("scores", day_numbered(62))) == 20
 
 
 @pytest.mark.slow

@@ -6,8 +6,8 @@ from tests.nightly.days import Site, daily_lines, day_numbered
 from tests.samples import address
 
 FIRST, SECOND = day_numbered(150), day_numbered(151)
-# Little is new beside months of history, so the second night is an ordinary one.
-HISTORY = [*daily_lines(0, 0), *daily_lines(60, 60), *daily_lines(120, 134)]
+# Little is new beside months of history, so both nights fold in their day.
+HISTORY = [*daily_lines(0, 0), *daily_lines(60, 149)]
 TONIGHT, TOMORROW = daily_lines(150, 150), daily_lines(151, 151)[:6]
 ALIAS = "old@example.com"
 
@@ -22,15 +22,18 @@ def site(spark, tmp_path_factory):
     return site
 
 
-def test_the_first_night_fits_all_the_mail_and_scores_its_own_day(site):
+def test_the_first_night_fits_the_earlier_mail_and_then_goes_on_as_any_other(site):
     assert site.fit(FIRST)["messages"] == len(HISTORY + TONIGHT)
+    assert site.fit(FIRST)["folded_in"]["messages"] == len(TONIGHT)
+    assert site.names("mail")[:3] == ["date=2024-01", "date=2024-03", "date=2024-04-01"]
     assert len(site.rows("scores", FIRST)) == len(TONIGHT)
 
 
 def test_an_ordinary_night_is_scored_by_the_last_model_and_then_folded_in(site):
     record = site.json(f"runs/{SECOND}.json")
     assert record["scores"]["model"] == f"models/{FIRST}"
-    assert record["scores"]["messages"] == record["fit"]["folded_in"]["messages"] == len(TOMORROW)
+    assert record["scores"]["messages"] == len(TOMORROW)
+    assert record["fit"]["folded_in"]["messages"] == len(TONIGHT + TOMORROW)
     assert site.model().sent.sum() == len(HISTORY + TONIGHT + TOMORROW)
 
 
@@ -42,11 +45,13 @@ def test_a_repeat_changes_nothing(site):
 
 def test_late_mail_joins_its_own_day_and_the_model(site, tmp_path):
     later = site.copy(tmp_path)
-    later.log([f"late,{FIRST}T23:00:00Z,{address(1)},{address(2)}\n"])
+    days = FIRST, day_numbered(5)
+    later.log([f"late,{day}T23:00:00Z,{address(1)},{address(2)}\n" for day in days])
     assert later.night(SECOND) == 0
     assert "late" in later.rows("scores", FIRST).index
+    assert "late" in later.rows("mail", "2024-01").index
     assert "earlier days has changed" in later.fit(SECOND)["refit_reason"]
-    assert later.model().sent.sum() == site.model().sent.sum() + 1
+    assert later.model().sent.sum() == site.model().sent.sum() + 2
 
 
 @pytest.mark.slow

@@ -25,7 +25,6 @@ Batches = Iterator[pa.RecordBatch]
 _PIECE_BYTES = 64 << 20  # of rows in memory, on their way through the driver
 _MOST_SENT = 1 << 30  # of Parquet files that only the driver can reach
 _BATCH_ROWS = 10_000
-_MOST_PARTITIONS = 200_000  # more days than a log's times can span
 
 
 def write_table(rows: DataFrame, folder: Location) -> None:
@@ -41,29 +40,6 @@ def write_table(rows: DataFrame, folder: Location) -> None:
             write_empty(rows.schema, folder)
     else:
         _write_through_driver(rows, folder)
-
-
-def write_partitioned(rows: DataFrame, folder: Location, column: str) -> None:
-    """One folder ``column=VALUE`` for each value of a text column, in one scan."""
-    rows = rows.repartition(column)
-    if _spark_writes(rows.sparkSession, folder):
-        rows.write.mode("append").partitionBy(column).parquet(folder.uri)
-        return
-    import pyarrow.dataset
-
-    unsplit = folder / "unsplit"
-    write_table(rows.sortWithinPartitions(column), unsplit)
-    pyarrow.dataset.write_dataset(
-        pyarrow.dataset.dataset([file.path for file in parquet_files(unsplit)]),
-        folder.path,
-        format="parquet",
-        partitioning=[column],
-        partitioning_flavor="hive",
-        basename_template=f"part-{{i}}-{uuid.uuid4()}.parquet",
-        max_partitions=_MOST_PARTITIONS,
-        existing_data_behavior="overwrite_or_ignore",
-    )
-    unsplit.delete()
 
 
 def write_empty(schema: StructType, folder: Location) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from tmmsb_spark.engine.broadcast import lasting_broadcast, parallelism
+from tmmsb_spark.engine.held_parts import HeldParts
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, check_options, input_error_in
@@ -83,12 +83,14 @@ def open_log(
     model: str | None = None,
     retries: bool = True,
     aliases: Aliases | None = None,
+    on_driver: bool = False,
 ) -> Iterator[Log]:
     """The messages stay cached while it is open: as ``Log.named``, if opened ``for_fit``.
 
     ``model`` is the folder of a model that the messages will meet. Without ``retries``, a
     delivery attempt is dropped if the log no longer holds the arrival of its message. The
-    model's aliases apply beside those of the options; without a model, ``aliases`` do.
+    model's aliases apply beside those of the options; without a model, ``aliases`` do. With
+    ``on_driver``, a log that is small enough to be read there also stays there.
     """
     names = [os.fspath(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not names:
@@ -103,7 +105,8 @@ def open_log(
         joins = options.join_plus_tags or remembered.join_plus_tags
         filters = Filters.of(replace(options, join_plus_tags=joins), drafts, remembered, key)
         try:
-            log = _read(spark, found, filters, retries, cache, for_fit and not key, resources)
+            names_people = for_fit and not key
+            log = _read(spark, found, filters, retries, cache, names_people, on_driver, resources)
         except Exception as error:
             if cause := input_error_in(error):
                 raise cause from None
@@ -142,28 +145,23 @@ def _read(
     retries: bool,
     cache: bool,
     for_fit: bool,
+    on_driver: bool,
     resources: ExitStack,
 ) -> Log:
     if found.is_small:  # as a preview is read, which saves a small fit 11% of its time
         counters, whole = read_in_process(found, filters, retries)
         batches = [some.compact() for own in whole for some in trimmed(own).slices()]
-        messages = partial(_on_executors, spark, batches)
+        held = HeldParts.holding(spark, batches)
+        messages = (lambda: held) if on_driver else held.spread
         if not for_fit:
             return Log(messages, counters)
-        blocks = _on_executors(spark, list(map(named_batch, batches))).persisted()
+        blocks = HeldParts.holding(spark, map(named_batch, batches)).spread().persisted()
         return Log(messages, counters, resources.enter_context(blocks))
     keep = named_batch if for_fit else trimmed if cache else None
     counters, parts, kept = read_on_cluster(spark, found, filters, retries, keep, resources)
     if for_fit:
         return Log(lambda: parts, counters, named=kept)
     return Log(lambda: kept if cache else parts, counters)
-
-
-def _on_executors(spark: SparkSession, values: list) -> Parts:
-    """What the driver has read, for the executors."""
-    broadcast = lasting_broadcast(spark, values)
-    tasks = max(1, min(len(values), parallelism(spark)))
-    return Parts.range(spark, len(values), tasks).map(lambda own: (broadcast.value[n] for n in own))
 
 
 class Preview(NamedTuple):

@@ -6,6 +6,7 @@ The folder is never changed, and saving the loaded model keeps all that it held.
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ import pyarrow.compute as pc
 from tmmsb_spark.inference.block import PairBatch
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.people.identities import NUMERIC_ID, canonical, true_id, whole
+from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.layouts import LAYOUTS
 
 FORMAT_VERSION = 2
 
@@ -125,3 +128,39 @@ def respelled(people: pa.Array, activity: np.ndarray) -> pa.Array:
             names[row] = person
             taken.add(person)
     return pa.array(names, people.type)
+
+
+STORE_FORMAT = 2  # of a nightly store; format 1 had a folder for every day
+
+
+def migrate_store(store: Location) -> dict[str, Any]:
+    """Delete format 1's second copy of each month. Returns entries for _nightly.json.
+
+    Its days are days of format 2 as well, and are joined into months as any others are.
+    """
+    copies, layout = store / "compact", LAYOUTS["_ingest.json"]
+    months = [child for child in copies.children() if child.base.startswith("month=")]
+    own = [f"{month.base}/{name}" for month in months for name in layout.own_files(month)]
+    copies.delete_only(own)
+    return {"format_version": STORE_FORMAT}
+
+
+def choices_of_store(
+    info: dict[str, Any], fits: dict[Any, dict[str, Any]], first_day: date | None, settings: str
+) -> dict[str, Any]:
+    """Releases up to 0.2 did not record what a store chose, but the ``fits`` of its nights show it.
+
+    ``info`` is that of its model, and ``settings`` the digest of tonight's options.
+    """
+    first = fits.get(first_day, {})  # retention may have removed it
+    is_cold = first.get("started_from") in (None, "opening-model")
+    # A --home that was given at first, and left out later, shows as a change of options.
+    reasons = {fit.get("refit_reason") for fit in fits.values()}
+    has_changed = "the options have changed" in reasons
+    has_changed |= info["nightly"].get("settings", settings) != settings
+    return {
+        "groups": is_cold,
+        "k": is_cold and bool(info.get("selection")),
+        "home": is_cold and not has_changed,
+        "messages": first.get("messages", 0),
+    }

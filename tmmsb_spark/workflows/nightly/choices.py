@@ -1,8 +1,6 @@
 """What a store chose from its mail, and choosing it again once the mail has outgrown it."""
 
 from dataclasses import dataclass, replace
-from datetime import date
-from typing import Any
 
 import numpy as np
 
@@ -10,13 +8,13 @@ from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.vocabulary import person_ids
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.migrations import choices_of_store
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.workflows.fit import Fit, FitPlan, examined, fit_groups, with_outsiders
 from tmmsb_spark.workflows.nightly.request import Request
 from tmmsb_spark.workflows.nightly.store import Store
 from tmmsb_spark.workflows.staff import Home, staff_for
 
-OPTIONS_CHANGED = "the options have changed"
 CHOSEN_AGAIN = "so they were chosen again"
 _GROWTH = 2
 
@@ -37,20 +35,10 @@ class Choices:
 
     @classmethod
     def of(cls, model: StoredModel, store: Store, settings: str) -> "Choices":
-        """Releases up to 0.2 did not record them, but the store's nights show them."""
-        night = model.info["nightly"]
-        if "chosen" in night:
-            return cls(**night["chosen"])
-        fits: dict[date | None, dict[str, Any]] = {
-            day: (store.record(day) or {}).get("fit") or {} for day in store.runs.days()
-        }
-        first = fits.get(store.first_day, {})  # retention may have removed it
-        is_cold = first.get("started_from") in (None, store.opening_model.base)
-        # A --home that was given at first, and left out later, shows as a change of options.
-        has_changed = any(fit.get("refit_reason") == OPTIONS_CHANGED for fit in fits.values())
-        has_changed |= night.get("settings", settings) != settings
-        chose_k = is_cold and bool(model.info.get("selection"))
-        return cls(is_cold, chose_k, is_cold and not has_changed, first.get("messages", 0))
+        if "chosen" in model.info["nightly"]:
+            return cls(**model.info["nightly"]["chosen"])
+        fits = {day: (store.record(day) or {}).get("fit") or {} for day in store.runs.days()}
+        return cls(**choices_of_store(model.info, fits, store.first_day, settings))
 
     def unless_given(self, request: Request) -> "Choices":
         return replace(self, k=self.k and request.k is None, home=self.home and not request.home)

@@ -6,18 +6,13 @@ loosened: what it left out was never stored. Filters name people, so only their 
 
 import hashlib
 import json
-import re
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date
-from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
 
-from tmmsb_spark.engine.broadcast import lasting_broadcast
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.people.domains import domains_above
 from tmmsb_spark.people.pseudonyms import read_key
@@ -40,62 +35,17 @@ _PARSING = (
 )
 
 
-@dataclass(frozen=True)
-class Filters:
+class Filters(NamedTuple):
     """For stored mail, which may be older than they are. They delete nothing.
 
     They are in the store's own names for people, which may be pseudonyms, and hold no key.
     """
 
-    options: ReadOptions  # only the filters on people and on the number of recipients
+    options: ReadOptions  # only the filters on people, and the limit on recipients
     aliases: Aliases
 
-    @property
-    def is_empty(self) -> bool:
-        return self.aliases == Aliases() and self.options == ReadOptions()
 
-    def keeps(self, person: str) -> bool:
-        inside, unwanted = self._patterns
-        if self.options.domain and not inside.search(person):
-            return False
-        return not (self.options.exclude and unwanted.match(person))
-
-    @cached_property
-    def _patterns(self) -> tuple[re.Pattern[str], re.Pattern[str]]:
-        return domain_pattern(self.options.domain), exclusion_pattern(self.options.exclude)
-
-    def table(self, mail: pa.Table) -> pa.Table:
-        """As reading it with these filters would leave it."""
-        if self.is_empty:
-            return mail
-        person, keeps = cache(self.aliases.person), cache(self.keeps)
-        most = self.options.max_recipients
-        rows = []
-        for row in mail.to_pylist():
-            sender = person(row["sender"])
-            everyone = [n for n in dict.fromkeys(map(person, row["recipients"])) if n != sender]
-            recipients = list(filter(keeps, everyone))
-            if recipients and keeps(sender) and (most is None or len(everyone) <= most):
-                rows.append(row | {"sender": sender, "recipients": recipients})
-        return pa.Table.from_pylist(rows, mail.schema)
-
-    def rows(self, mail: DataFrame) -> DataFrame:
-        if self.is_empty:
-            return mail
-        filters = lasting_broadcast(mail.sparkSession, self)
-
-        def apply(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                yield from filters.value.table(pa.Table.from_batches([batch])).to_batches()
-
-        return mail.mapInArrow(apply, mail.schema)  # type: ignore[arg-type]
-
-    def people(self, spark: SparkSession, names: Column) -> Column:
-        """The person behind each of an array of names."""
-        if self.aliases == Aliases():
-            return names
-        aliases = lasting_broadcast(spark, self.aliases)
-        return F.udf(lambda own: list(map(aliases.value.person, own)), "array<string>")(names)
+NO_FILTERS = Filters(ReadOptions(), Aliases())
 
 
 class ReadingRecord:
@@ -107,10 +57,10 @@ class ReadingRecord:
         # Under a key: whom a pattern has matched, each with the last day of their stored mail.
         self._hidden: dict[str, str] = dict(self.earlier.get("hidden", {}))
         aliases = read_aliases(options.aliases) if options.aliases is not None else {}
-        on_people = ReadOptions(
+        self._on_people = ReadOptions(
             domain=options.domain, exclude=options.exclude, max_recipients=options.max_recipients
         )
-        self._plain = Filters(on_people, Aliases(aliases, options.join_plus_tags))
+        self._aliases = Aliases(aliases, options.join_plus_tags)
         self._filters: dict[str, Any] = {
             "aliases": {self._digest(a): self._digest(person) for a, person in aliases.items()},
             "domain": sorted(set(map(self._digest, options.domain))),
@@ -125,7 +75,7 @@ class ReadingRecord:
     @property
     def digest(self) -> str | None:
         """Of all the filters; None without any."""
-        if self._plain.is_empty:
+        if (self._on_people, self._aliases) == NO_FILTERS:
             return None
         return self._digest(json.dumps(self._filters, sort_keys=True))
 
@@ -179,20 +129,19 @@ class ReadingRecord:
                 "cannot be applied to the stored mail. Give --exclude each whole address, or add "
                 "the older logs to the input for one night."
             )
-        for name in stored.keys() & known.keys():
-            person = self._plain.aliases.person(known[name])
-            if not self._plain.keeps(person):
-                self._hidden[name] = str(stored[name])
+        people = {name: self._aliases.person(known[name]) for name in stored.keys() & known.keys()}
+        unwanted = self._unwanted(people.values())
+        self._hidden |= {name: str(stored[name]) for name in people if people[name] in unwanted}
 
     def filters(self) -> Filters:
+        given = self.options
+        options = replace(self._on_people, min_activity=given.min_activity, min_sent=given.min_sent)
         if self.key is None:
-            return self._plain
-        plain, pseudonym = self._plain, self.key.person
-        unwanted = {pseudonym(name) for name in self._named() if not plain.keeps(name)}
-        aliases = plain.aliases.hashed(self.key).people
+            return Filters(options, self._aliases)
+        unwanted = set(map(self.key.person, self._unwanted(self._named())))
+        aliases = self._aliases.hashed(self.key).people
         exclude = sorted((unwanted | self._hidden.keys()) - aliases.keys())
-        options = ReadOptions(exclude=exclude, max_recipients=self.options.max_recipients)
-        return Filters(options, Aliases(aliases))
+        return Filters(replace(options, domain=(), exclude=exclude), Aliases(aliases))
 
     def save_filters(self) -> None:
         """Before any mail is stored under them."""
@@ -206,8 +155,17 @@ class ReadingRecord:
     def _named(self) -> set[str]:
         """The addresses that the options spell out."""
         whole = {pattern for pattern in self.options.exclude if not _has_wildcard(pattern)}
-        aliases = self._plain.aliases.people
+        aliases = self._aliases.people
         return {*whole, *aliases, *aliases.values()}
+
+    def _unwanted(self, addresses: Iterable[str]) -> set[str]:
+        domains, patterns = self.options.domain, self.options.exclude
+        inside, excluded = domain_pattern(domains), exclusion_pattern(patterns)
+        return {
+            address
+            for address in addresses
+            if (domains and not inside.search(address)) or (patterns and excluded.match(address))
+        }
 
     def _new_patterns(self) -> list[str]:
         then = self.earlier.get("filters", {"domain": [], "exclude": []})

@@ -15,7 +15,6 @@ from tmmsb_spark.inference.folding_in import VARIANT
 from tmmsb_spark.inference.replies import LONGEST_GAP
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.plausibility import misreadings
-from tmmsb_spark.readers.reading import open_log
 from tmmsb_spark.recipients.training.train import is_current
 from tmmsb_spark.storage.atomic import sibling
 from tmmsb_spark.storage.files import Location
@@ -24,13 +23,15 @@ from tmmsb_spark.version import __version__
 from tmmsb_spark.workflows.automated import NO_OVERRIDES
 from tmmsb_spark.workflows.fit import FitPlan
 from tmmsb_spark.workflows.model_building import fit_and_save, train_and_save
-from tmmsb_spark.workflows.nightly.choices import OPTIONS_CHANGED, Choices, fit_afresh
+from tmmsb_spark.workflows.nightly.choices import Choices, fit_afresh
 from tmmsb_spark.workflows.nightly.folding import Addition
-from tmmsb_spark.workflows.nightly.intake import StoredMail
+from tmmsb_spark.workflows.nightly.mail import StoredMail
 from tmmsb_spark.workflows.nightly.request import ONE_DAY, Request
+from tmmsb_spark.workflows.nightly.rows import on_driver
 from tmmsb_spark.workflows.nightly.store import without_names
 from tmmsb_spark.workflows.staff import Home, Unmasked
 
+_FIRST_NIGHT = "this is the store's first night"
 _MOST_FOLDED = 10_000_000  # addresses since the last refit; the driver must hold them
 # Under retention a refit leaves out the oldest of this many parts of the days, so that its model
 # need not be fitted again each night. A ranker lasts for about as long.
@@ -70,14 +71,13 @@ class Fitter:
             if is_current(plan.earlier, addition.extent):
                 return self._fold_in(day, addition), None
             reason = "the mail has grown or aged since the false-alarm rates were set"
+        if self.store.current() is None:
+            reason = _FIRST_NIGHT
         logger.info(f"Fitting all the mail, because {reason}")
         return self.refit(day, plan, self.store.models[day]), reason
 
     def refit(self, last: date, plan: FitPlan, target: Location) -> StoredModel:
         first = self._first_day_to_fit(last)
-        if not self.mail.days(first, last):
-            raise InputError(f"{self.store.location} has no mail from {first} to {last} to fit.")
-        folders = [str(folder) for folder in self.mail.folders_for_fit(first, last)]
         choices = self._choices(last, plan.earlier)
         is_outgrown = choices.are_outgrown(self._messages(last))
         if is_outgrown:
@@ -86,17 +86,13 @@ class Fitter:
         if plan.earlier and "selection" in plan.earlier.info:
             info["selection"] = plan.earlier.info["selection"]
         output, plan = self.store.output(target, MODEL), replace(plan, unmasked=self.unmasked)
-        filters, given = self.mail.filters, self.request.reading
-        options = replace(filters.options, min_activity=given.min_activity, min_sent=given.min_sent)
-        opened = open_log(self.mail.spark, folders, options, for_fit=True, aliases=filters.aliases)
-        with opened as source:
-            info["input"] = without_names(source.counts())
-            read, stored = info["input"]["rows_read"], self.mail.size(first, last)["messages"]
-            if read != stored:
+        with self.mail.opened(first, last, for_fit=True) as source:
+            if source is None:
                 raise InputError(
-                    f"{self.store.location} should hold {stored:,} messages, but {read:,} could "
-                    "be read. Delete compact/ and any damaged day in mail/, and run it again."
+                    f"{self.store.location} has no mail from {first} to {last} to fit. "
+                    "Check --since and the filters."
                 )
+            info["input"] = without_names(source.counts())
             with pack(source.named or source.messages, self.request.partitions) as log:
                 info |= self._aliases_of(log.vocabulary.people)
                 if not is_outgrown:
@@ -112,9 +108,12 @@ class Fitter:
         """That a refit would hold."""
         return self.mail.size(self._first_day_to_fit(last), last)["messages"]
 
+    def _is_from_outside(self) -> bool:
+        """Whether tonight continues from a --warm-start."""
+        return self.store.current() is None and self.request.warm_start is not None
+
     def _choices(self, last: date, earlier: StoredModel | None) -> Choices:
-        is_ours = self.store.current() is not None or self.request.warm_start is None
-        if earlier is None or not is_ours:
+        if earlier is None or self._is_from_outside():
             return Choices.of_first_night(self.request, self._messages(last))
         return Choices.of(earlier, self.store, self._settings()).unless_given(self.request)
 
@@ -126,8 +125,8 @@ class Fitter:
         return model_info["nightly"].get("filters") != self._filters_digest
 
     def _reason_to_refit(self, day: date, earlier: StoredModel | None) -> str | None:
-        if earlier is None or self.store.current() is None:
-            return "this is the store's first night"
+        if earlier is None or self._is_from_outside():
+            return _FIRST_NIGHT
         night = earlier.info["nightly"]
         if earlier.info["versions"]["tmmsb_spark"] != __version__:
             return "another release made the last model"
@@ -135,7 +134,7 @@ class Fitter:
         if self.store.holds_removed_mail(earlier.info):
             return "the last model holds mail that is no longer retained"
         if night["settings"] != self._settings() or self._has_other_filters(earlier.info):
-            return OPTIONS_CHANGED
+            return "the options have changed"
         if self.lacks_mail(earlier, seen):
             return "the mail of earlier days has changed"
         if earlier.parameters.variant != VARIANT:
@@ -151,8 +150,10 @@ class Fitter:
 
     def _addition(self, day: date, earlier: StoredModel) -> Addition:
         seen = date.fromisoformat(earlier.info["nightly"]["day"])
-        new = self.mail.on_driver(seen + ONE_DAY, day)
-        before = self.mail.on_driver(seen + ONE_DAY - timedelta(seconds=LONGEST_GAP), seen)
+        with self.mail.opened(seen + ONE_DAY, day) as log:
+            new = on_driver(log)
+        with self.mail.opened(seen + ONE_DAY - timedelta(seconds=LONGEST_GAP), seen) as log:
+            before = on_driver(log)
         block, people = new.batch.block, len(new.names)
         for warning in misreadings(new.names, block.sent(people), block.received(people), False):
             logger.warning(warning)

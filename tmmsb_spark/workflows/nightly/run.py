@@ -15,7 +15,7 @@ from tmmsb_spark.errors import InputError, NoMessages
 from tmmsb_spark.people.pseudonyms import errors_redacted
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.log import Log
-from tmmsb_spark.readers.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, ReadOptions, zone_named
+from tmmsb_spark.readers.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, ReadOptions
 from tmmsb_spark.readers.reading import open_log
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_info, read_model
@@ -23,8 +23,10 @@ from tmmsb_spark.workflows.fit import FitPlan
 from tmmsb_spark.workflows.nightly import scoring
 from tmmsb_spark.workflows.nightly.filters import ReadingRecord
 from tmmsb_spark.workflows.nightly.fitting import Fitter
-from tmmsb_spark.workflows.nightly.intake import StoredMail
+from tmmsb_spark.workflows.nightly.intake import take_in
+from tmmsb_spark.workflows.nightly.mail import StoredMail
 from tmmsb_spark.workflows.nightly.request import ONE_DAY, Request
+from tmmsb_spark.workflows.nightly.rows import midnight
 from tmmsb_spark.workflows.nightly.scoring import last_day_seen, score_day
 from tmmsb_spark.workflows.nightly.store import NO_MAIL, Store, model_path, summed, without_names
 from tmmsb_spark.workflows.staff import Unmasked
@@ -41,7 +43,6 @@ class Run:
 
     def __init__(self, spark: SparkSession, store: Store, request: Request) -> None:
         self.spark, self.store, self.request = spark, store, request
-        self.zone = zone_named(request.reading.timezone)
         self.reading = ReadingRecord(store, request.reading)
         zone, filters = request.reading.timezone, self.reading.filters()
         self.mail = StoredMail(spark, store, zone, request.key_id, filters)
@@ -65,6 +66,9 @@ class Run:
         retained = self.store.retained_from
         if self.current is None or day >= self.current.day:
             retained = max(retained, self.request.retained_from)
+        self.mail.first_by_day = (pending.replace(day=1) - ONE_DAY).replace(day=1)
+        with self._timed("ingest"):
+            self.mail.tidy()
         if day < retained:
             return
         pending = max(pending, retained)
@@ -87,11 +91,12 @@ class Run:
     def _take_in(self, open_input: ExitStack, pending: date, first: date) -> None:
         request = self.request
         since, until = request.reading.span
-        end = self._midnight(request.day + ONE_DAY)
+        end = midnight(request.day + ONE_DAY, self.mail.zone)
         if request.late_days is not None and self.current is not None:
             first = max(first, pending - request.late_days * ONE_DAY)
         if first > date.min:
-            since = max(since or self._midnight(first), self._midnight(first))
+            start = midnight(first, self.mail.zone)
+            since = max(since or start, start)
         # Who is active is decided on the whole log, at each fit.
         options = replace(
             request.reading,
@@ -113,6 +118,7 @@ class Run:
                 options,
                 retries=self.current is None,
                 aliases=self.fitter.aliases,
+                on_driver=True,
             )
             log = open_input.enter_context(opened)
         except NoMessages as nothing:
@@ -142,7 +148,7 @@ class Run:
         logger.info("Storing the new mail")
         before = self.mail.size()["messages"]
         self.reading.save_filters()
-        self.mail.add(log, self.reading.changed_parsing)
+        take_in(self.mail, log, self.reading.changed_parsing)
         self.reading.save_parsing()
         new = self.mail.size()["messages"] - before
         outcome = (
@@ -163,12 +169,15 @@ class Run:
             return []
 
     def _retain(self, first: date) -> None:
+        """Delete earlier mail, with its scores and records, for good."""
         if first > date.min and not self.mail.days(first):
             raise InputError(
                 f"there is no mail from {first} on, so --retain-days would leave nothing to fit. "
                 "Nothing was deleted. Check --day and the input."
             )
-        self.mail.remove_before(first)
+        if first > self.store.retained_from:
+            self.store.note_removal(first, self.mail.size(last=first - ONE_DAY))
+            self.mail.tidy()
 
     def _begin(self, first_day: date) -> None:
         if self.current is None:
@@ -211,7 +220,7 @@ class Run:
 
     def _opening_model(self, day: date) -> Location | None:
         """A model of the earlier mail alone, to score the first night with and to continue from."""
-        earlier, own = self.mail.size(last=day - ONE_DAY), self.mail.size(day, day)
+        earlier, own = self.mail.size(last=day - ONE_DAY), self.mail.size_on(day)
         if self.request.warm_start is not None or not 0 < own["messages"] <= earlier["messages"]:
             return None
         try:
@@ -229,7 +238,7 @@ class Run:
                 self._score(day, self._model_for_late_mail(day), is_late=True)
 
     def _is_scored(self, day: date) -> bool:
-        return day in self.scored and self.scored[day]["mail"] == self.mail.size(day, day)
+        return day in self.scored and self.scored[day]["mail"] == self.mail.size_on(day)
 
     def _model_for_late_mail(self, day: date) -> StoredModel | None:
         """The one that scored the rest of its day, or else the nearest that is still kept."""
@@ -243,7 +252,7 @@ class Run:
         return read_model(self.store.location / str(used))
 
     def _score(self, day: date, model: StoredModel | None, is_late: bool = False) -> None:
-        seen = last_day_seen(model, self.request.reading.timezone) if model else None
+        seen = last_day_seen(model, self.mail.zone) if model else None
         if seen and seen >= day and not is_late:  # a --warm-start that was fitted on this day
             model = None
         with self._timed("score"):
@@ -272,8 +281,9 @@ class Run:
         }
 
     def _write_record(self, day: date, fitted: Record) -> Record:
-        messages, sizes = self.mail.size(day, day)["messages"], self._sizes(day)
-        usual = scoring.usual_volume(self.mail.counts(), day)
+        messages, sizes = self.mail.size_on(day)["messages"], self._sizes(day)
+        counts = {other: size["messages"] for other, size in self.mail.sizes().items()}
+        usual = scoring.usual_volume(counts, day)
         before = self.store.record(day - ONE_DAY)
         added = _ever_stored(sizes)["messages"] - _ever_stored(before)["messages"] if before else 0
         scores = {name: value for name, value in self.scored.get(day, {}).items() if name != "mail"}
@@ -312,9 +322,6 @@ class Run:
         if model is None:
             return None
         return model.folder.uri.removeprefix(f"{self.store.location.uri}/")
-
-    def _midnight(self, day: date) -> datetime:
-        return datetime(day.year, day.month, day.day, tzinfo=self.zone)
 
     @contextmanager
     def _timed(self, step: str) -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, tzinfo
 from math import sqrt
 from statistics import median
 from typing import Any
@@ -11,14 +11,16 @@ import numpy as np
 import pyarrow.compute as pc
 from pyspark.sql import functions as F
 
+from tmmsb_spark.engine.broadcast import lasting_broadcast
 from tmmsb_spark.engine.publishing import check_rows
 from tmmsb_spark.engine.tables import read_table, write_empty, write_table
-from tmmsb_spark.readers.options import zone_named
 from tmmsb_spark.recipients.batch import score
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import parquet_files, read_parquet
 from tmmsb_spark.storage.model_folder import StoredModel
-from tmmsb_spark.workflows.nightly.intake import StoredMail
+from tmmsb_spark.workflows.nightly.mail import StoredMail
+from tmmsb_spark.workflows.nightly.request import ONE_DAY
+from tmmsb_spark.workflows.nightly.rows import SCHEMA
 from tmmsb_spark.workflows.nightly.store import SCORES
 
 ALARM, STRONG_ALARM = 2, 3  # the surprise of one ordinary message in 100, and in 1,000
@@ -26,12 +28,12 @@ ALARM, STRONG_ALARM = 2, 3  # the surprise of one ordinary message in 100, and i
 logger = logging.getLogger(__name__)
 
 
-def last_day_seen(model: StoredModel, zone: str) -> date | None:
+def last_day_seen(model: StoredModel, zone: tzinfo) -> date | None:
     """The last day whose mail may be in the model; None if its log had no times."""
     if "nightly" in model.info:
         return date.fromisoformat(model.info["nightly"]["day"])
     last_time = model.info["last_time"]
-    return last_time and datetime.fromisoformat(last_time).astimezone(zone_named(zone)).date()
+    return last_time and datetime.fromisoformat(last_time).astimezone(zone).date()
 
 
 def score_day(
@@ -41,7 +43,7 @@ def score_day(
 
     Late mail is scored among the rest of its day, and only its own rows are added.
     """
-    target, size = mail.store.scores[day], mail.size(day, day)
+    target, size = mail.store.scores[day], mail.size_on(day)
     with mail.store.output(target, SCORES).staged() as folder:
         if model is not None:
             logger.info(f"Scoring the mail of {day}")
@@ -56,24 +58,22 @@ def score_day(
 
 
 def _score(mail: StoredMail, day: date, model: StoredModel, folder: Location) -> None:
-    messages, count = mail.read(mail.days(day, day)), mail.size(day, day)["messages"]
-    if not mail.filters.is_empty:
-        count = messages.count()
-    if not count:
-        write_empty(score(messages, model).rows().schema, folder)
-        return
-    seen = last_day_seen(model, mail.zone)
-    between = mail.days(seen + timedelta(days=1), day - timedelta(days=1)) if seen else []
-    recent = mail.read(between) if between else None
-    score(messages, model, recent=recent).write(folder)
-    check_rows(folder, count)
+    seen = last_day_seen(model, mail.zone) or day
+    with mail.opened(day, day) as log, mail.opened(seen + ONE_DAY, day - ONE_DAY) as between:
+        if log is None:
+            write_empty(score(mail.spark.createDataFrame([], SCHEMA), model).rows().schema, folder)
+            return
+        recent = None if between is None else between.direct or between.messages
+        score(log.direct or log.messages, model, recent=recent).write(folder)
+        check_rows(folder, log.counters.kept)
 
 
 def _score_again(mail: StoredMail, day: date, model: StoredModel, folder: Location) -> None:
     fresh = folder / "fresh"
     _score(mail, day, model, fresh)
     kept = read_table(mail.spark, mail.store.scores[day])
-    sender = mail.filters.people(mail.spark, F.array("sender"))[0].alias("sender")
+    aliases = lasting_broadcast(mail.spark, mail.filters.aliases)
+    sender = F.udf(lambda name: aliases.value.person(name), "string")("sender").alias("sender")
     scored = kept.select("message_id", sender)
     added = read_table(mail.spark, fresh).join(scored, scored.columns, "left_anti")
     write_table(kept.unionByName(added, allowMissingColumns=True), folder)

@@ -6,13 +6,13 @@ that comes before can be done twice, so a killed night is simply run again.
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from tmmsb_spark.errors import InputError, UnknownFileSystem, as_input_error
 from tmmsb_spark.people.pseudonyms import check_key_id
@@ -22,12 +22,15 @@ from tmmsb_spark.storage.atomic import Lock, locked
 from tmmsb_spark.storage.cluster import is_temporary, on_default_file_system
 from tmmsb_spark.storage.files import TABLE_PREFIX, Location, scheme_of
 from tmmsb_spark.storage.formats import MALFORMED, check_not_newer
-from tmmsb_spark.storage.layouts import CHECKPOINTS, LAYOUTS
+from tmmsb_spark.storage.layouts import CHECKPOINTS
+from tmmsb_spark.storage.migrations import STORE_FORMAT, migrate_store
 from tmmsb_spark.storage.model_folder import MODEL, read_info, require
 from tmmsb_spark.storage.output import Output, OutputKind, holds
 
-FORMAT_VERSION = 1
-MAIL = OutputKind("a day of stored mail", "_ingest.json")
+T = TypeVar("T")
+U = TypeVar("U")
+
+MAIL = OutputKind("a folder of stored mail", "_ingest.json")
 SCORES = OutputKind("a day of scores", "_score.json")
 _FOLDERS = "mail", "scores", "models", "runs"
 NO_MAIL = {"messages": 0, "recipients": 0}
@@ -81,16 +84,15 @@ class Series:
     def markers(self) -> dict[date, dict[str, Any] | None]:
         """What the marker says in each entry that has one; None if it is truncated."""
         files = {day: self[day] / self.marker for day in self.days()}
-        with ThreadPoolExecutor(16) as pool:  # on a store, most of the time is spent waiting
-            found = zip(files, pool.map(_read, files.values()), strict=True)
-            return {day: marker for day, marker in found if marker or files[day].exists()}
+        found = zip(files, in_threads(_read, files.values()), strict=True)
+        return {day: marker for day, marker in found if marker or files[day].exists()}
 
 
 class Store:
     def __init__(self, location: Location) -> None:
         self.location = location
         self.mail = Series(location / "mail", "date=%Y-%m-%d", MAIL.marker)
-        self.compact = Series(location / "compact", "month=%Y-%m", MAIL.marker)
+        self.months = Series(location / "mail", "date=%Y-%m", MAIL.marker)
         self.scores = Series(location / "scores", "date=%Y-%m-%d", SCORES.marker)
         self.models = Series(location / "models", "%Y-%m-%d", MODEL.marker)
         self.runs = Series(location / "runs", "%Y-%m-%d.json")
@@ -146,21 +148,21 @@ class Store:
         """It replaces ``target`` only if this run still holds the lock by then."""
         return Output(target, kind, overwrite=True, check=self.check_lock, in_store=True)
 
-    def discard(self, series: Series, day: date) -> None:
-        """Files that others saved in the entry's folder stay."""
+    def discard(self, entry: Location, kind: OutputKind | None) -> None:
+        """A folder of this kind, or a file. What others saved in the folder stays."""
         self.check_lock()
-        if not series.marker:
-            series[day].delete()
+        if kind is None:
+            entry.delete()
             return
-        (series[day] / series.marker).delete()  # first, so that half is not taken for the whole
-        LAYOUTS[series.marker].remove(series[day])
+        (entry / kind.marker).delete()  # first, so that half is not taken for the whole
+        kind.layout.remove(entry)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """What ``_nightly.json`` says. Only the run that holds the lock changes it."""
         settings = _read(atomic.current(self.location / "_nightly.json")) or {}
         if settings:
-            check_not_newer(self.location, settings["format_version"], FORMAT_VERSION)
+            check_not_newer(self.location, settings["format_version"], STORE_FORMAT)
         return settings
 
     @property
@@ -182,11 +184,17 @@ class Store:
 
     def begin(self, first_day: date, timezone: str, key_id: str | None) -> None:
         self._update_settings(
-            format_version=FORMAT_VERSION,
+            format_version=STORE_FORMAT,
             first_day=str(first_day),
             timezone=timezone,
             pseudonym_key_id=key_id,
         )
+
+    def migrate(self) -> None:
+        """Before anything is written that an earlier release would misread."""
+        if self.settings and self.settings["format_version"] < STORE_FORMAT:
+            self.check_lock()
+            self._update_settings(**migrate_store(self.location))
 
     def current(self) -> Current | None:
         file = self.location / "current.json"
@@ -257,10 +265,13 @@ class Store:
         """``note_removal`` has decided which, so that any later run can finish this."""
         if self.retained_from == date.min:
             return
-        for series in self.mail, self.scores, self.runs:
+        for series, kind in (self.mail, MAIL), (self.scores, SCORES), (self.runs, None):
             for day in series.days():
                 if day < self.retained_from:
-                    self.discard(series, day)
+                    self.discard(series[day], kind)
+        for month in self.months.days():  # one with a marker still holds retained days
+            if month < self.retained_from and not MAIL.matches(self.months[month]):
+                self.discard(self.months[month], MAIL)
         seen = self.inputs_seen()
         self.set_inputs_seen({day: seen[day] for day in seen if day >= str(self.retained_from)})
 
@@ -287,7 +298,7 @@ class Store:
             newest = [d for d in newest if not self.holds_removed_mail(read_info(self.models[d]))]
         for day in self.models.days():
             if day not in newest and model_path(day) != current.model:
-                self.discard(self.models, day)
+                self.discard(self.models[day], MODEL)
         checkpoints = Series(self.models.folder, ".%Y-%m-%d.tmmsb-checkpoint")
         for day in checkpoints.days():
             if day <= current.day:
@@ -327,6 +338,12 @@ def without_names(counts: dict[str, Any]) -> dict[str, Any]:
 def summed(*sizes: dict[str, int]) -> dict[str, int]:
     """The size of several parts of the mail together."""
     return {name: sum(size[name] for size in sizes) for name in NO_MAIL}
+
+
+def in_threads(work: Callable[[T], U], values: Iterable[T]) -> list[U]:
+    """On a remote store, most of the time is spent waiting."""
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(work, values))
 
 
 def _read(file: Location) -> dict[str, Any] | None:

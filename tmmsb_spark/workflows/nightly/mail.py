@@ -1,0 +1,261 @@
+"""The store's mail: a folder for each recent day, and one for each earlier month.
+
+Every message lies in one folder, which is replaced whole. Once a month's marker lists a day, that
+day's own folder no longer counts, so a run may be killed at any moment while days are joined.
+"""
+
+import logging
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from datetime import date, datetime
+from itertools import count
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from tmmsb_spark.engine.held_parts import HeldParts
+from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.tables import read_table, write_empty
+from tmmsb_spark.errors import InputError, NoMessages, StorageError, as_input_error
+from tmmsb_spark.readers.log import Log
+from tmmsb_spark.readers.options import zone_named
+from tmmsb_spark.readers.reading import open_log
+from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.formats import MALFORMED, count_rows, parquet_files, read_parquet
+from tmmsb_spark.workflows.nightly.filters import Filters
+from tmmsb_spark.workflows.nightly.request import ONE_DAY
+from tmmsb_spark.workflows.nightly.rows import (
+    SCHEMA,
+    File,
+    Sizes,
+    as_files,
+    dated,
+    dated_parts,
+    midnight,
+    sizes_of,
+)
+from tmmsb_spark.workflows.nightly.store import MAIL, NO_MAIL, Store, in_threads, summed
+
+# Up to so many messages, the driver is quicker than Spark's jobs.
+_READ_ON_DRIVER, _SCORED_ON_DRIVER = 500_000, 50_000
+_REPAIR = "Restore it, or delete it to have its mail taken in from the logs again."
+
+logger = logging.getLogger(__name__)
+
+
+class StoredMail:
+    """That of a locked store. Folders go by their names within mail/."""
+
+    def __init__(
+        self, spark: SparkSession, store: Store, zone: str, key_id: str | None, filters: Filters
+    ) -> None:
+        self.spark, self.store, self.zone, self.key_id = spark, store, zone_named(zone), key_id
+        self.filters = filters
+        self.first_by_day = date.min  # the first day of a month
+        self._folders: dict[str, Sizes] = {}
+        for series in store.mail, store.months:
+            for day, marker in series.markers().items():
+                self._folders[series[day].base] = self._read_marker(series[day], day, marker)
+        for day in store.mail.days():
+            if day in self._folders.get(store.months[day].base, ()):
+                self._discard(store.mail[day].base)
+
+    def sizes(self, first: date = date.min, last: date = date.max) -> Sizes:
+        """Of the retained days, in order."""
+        first = max(first, self.store.retained_from)
+        found = (item for sizes in self._folders.values() for item in sizes.items())
+        return dict(sorted((day, size) for day, size in found if first <= day <= last))
+
+    def days(self, first: date = date.min, last: date = date.max) -> list[date]:
+        """Those that hold mail."""
+        return [day for day, size in self.sizes(first, last).items() if size["messages"]]
+
+    def size(self, first: date = date.min, last: date = date.max) -> dict[str, int]:
+        """It grows with every change to these days, so it tells whether they have changed."""
+        return summed(*self.sizes(first, last).values())
+
+    def size_on(self, day: date) -> dict[str, int]:
+        return self._folders.get(self.folder_of(day), {}).get(day, NO_MAIL)
+
+    def folder_of(self, day: date) -> str:
+        month = self.store.months[day].base
+        is_joined = day < self.first_by_day or month in self._folders
+        return month if is_joined else self.store.mail[day].base
+
+    def folders_of(self, days: Iterable[date]) -> list[str]:
+        """Those that hold mail."""
+        return sorted(name for name in set(map(self.folder_of, days)) if self.messages_in([name]))
+
+    def messages_in(self, folders: Iterable[str]) -> int:
+        sizes = (size for name in folders for size in self._folders.get(name, {}).values())
+        return summed(*sizes)["messages"]
+
+    @contextmanager
+    def opened(self, first: date, last: date, for_fit: bool = False) -> Iterator[Log | None]:
+        """These days as a log, without what the filters leave out. None if that leaves nothing."""
+        (options, aliases), days, log = self.filters, self.days(first, last), None
+        if not for_fit:  # who is active shows only in all the mail
+            options = replace(options, min_activity=None, min_sent=None)
+        with ExitStack() as resources:
+            if folders := self.folders_of(days):
+                since, until = midnight(days[0], self.zone), midnight(days[-1] + ONE_DAY, self.zone)
+                opening = open_log(
+                    self.spark,
+                    list(map(str, self._checked(folders))),
+                    replace(options, since=since, until=until),
+                    for_fit=for_fit,
+                    aliases=aliases,
+                    on_driver=self.size(first, last)["messages"] <= _SCORED_ON_DRIVER,
+                )
+                with suppress(NoMessages):
+                    log = resources.enter_context(opening)
+            yield log
+
+    def unfiltered(self, folders: list[str]) -> Parts[pa.Table]:
+        """Exactly as it is stored, with the day of each message."""
+        if self.messages_in(folders) > _READ_ON_DRIVER:
+            return dated_parts(self._rows(folders), self.zone)
+        return HeldParts.holding(self.spark, in_threads(self._table, self._checked(folders)))
+
+    def people(self) -> dict[str, date]:
+        """Everyone on the stored mail, with their last day."""
+        everyone = F.explode(F.concat(F.array("sender"), "recipients")).alias("person")
+        rows = self._rows(self.folders_of(self.days())).select(everyone, "timestamp")
+        found = rows.groupBy("person").agg(F.unix_seconds(F.max("timestamp"))).collect()
+        return {person: datetime.fromtimestamp(last, self.zone).date() for person, last in found}
+
+    def tidy(self) -> None:
+        """Join the earlier days into months, and delete what is no longer retained."""
+        self.store.migrate()
+        first = self.store.retained_from
+        untidy = {
+            name
+            for name, sizes in self._folders.items()
+            if any(day < first or self.folder_of(day) != name for day in sizes)
+        }
+        targets = {self.folder_of(d) for name in untidy for d in self._folders[name] if d >= first}
+        sources, counts = set(), {}
+        for name in untidy | (targets & self._folders.keys()):
+            for day, size in self._folders[name].items():
+                if day >= first and size["messages"]:
+                    sources.add(name)
+                    counts[day] = size["messages"]
+        if counts:
+            logger.info(f"Writing the mail of {len(counts):,} earlier days by the month")
+            self.write(self.unfiltered(sorted(sources)), counts)
+        in_threads(self._discard, untidy - set(map(self.folder_of, counts)))
+        self.store.delete_removed_days()
+
+    def write(self, rows: Parts[pa.Table], counts: Mapping[date, int]) -> None:
+        """Replace the folders of these days. ``counts`` has all the days that each is to hold."""
+        written: dict[str, Sizes] = defaultdict(dict)
+        numbers, job = count(), uuid.uuid4()
+
+        def save(file: File) -> None:
+            folder = scratch / file.folder
+            folder.make_folder()
+            (folder / f"part-{next(numbers):05}-{job}.parquet").write_bytes(file.content)
+
+        with self._scratch() as scratch:
+            for files in as_files(rows, counts, {day: self.folder_of(day) for day in counts}):
+                in_threads(save, files)
+                for folder, _, sizes in files:
+                    for day, size in sizes.items():
+                        written[folder][day] = summed(written[folder].get(day, NO_MAIL), size)
+            found = {day: own[day]["messages"] for own in written.values() for day in own}
+            if found != counts:
+                raise StorageError(
+                    f"{sum(counts.values()):,} messages were counted but others were written, so "
+                    "nothing was stored. The input may have changed while the job ran."
+                )
+            in_threads(lambda name: self._publish(scratch / name, written[name]), written)
+
+    def add_if_missing(self, day: date) -> None:
+        """A day without mail gets a folder without rows, so that other jobs can wait for it."""
+        if (name := self.folder_of(day)) not in self._folders:
+            with self._scratch() as scratch:
+                write_empty(SCHEMA, scratch / name)
+                self._publish(scratch / name, {day: NO_MAIL})
+
+    @contextmanager
+    def _scratch(self) -> Iterator[Location]:
+        folder = self.store.location / f"{self.store.incoming.base}-{uuid.uuid4().hex}"
+        try:
+            yield folder
+        finally:
+            folder.delete()
+
+    def _publish(self, part: Location, sizes: Sizes) -> None:
+        """A new folder needs no atomic replacement, which costs many calls to a slow store."""
+        target, marker = self.store.mail.folder / part.base, self._marker(part, sizes)
+        if part.base in self._folders:
+            with self.store.output(target, MAIL).staged() as folder:
+                _move_mail(part, folder, marker)
+        elif target.renames_folders and not target.exists():
+            (part / MAIL.marker).write_json(marker)
+            part.sync()
+            self.store.check_lock()
+            target.parent.make_folder()
+            part.move_to(target)
+            target.parent.sync(deep=False)
+        else:
+            self.store.discard(target, MAIL)  # what a killed run left
+            target.make_folder()
+            _move_mail(part, target, marker)
+            target.sync()
+        self._folders[part.base] = sizes
+
+    def _discard(self, name: str) -> None:
+        self.store.discard(self.store.mail.folder / name, MAIL)
+        self._folders.pop(name, None)
+
+    def _rows(self, folders: list[str]) -> DataFrame:
+        return read_table(self.spark, *self._checked(folders), schema=SCHEMA)
+
+    def _table(self, folder: Location) -> pa.Table:
+        with as_input_error(f"{folder} is damaged", _REPAIR, *MALFORMED):
+            return dated(read_parquet(parquet_files(folder)), self.zone)
+
+    def _checked(self, names: list[str]) -> list[Location]:
+        """No mail is fitted, or replaced, as if a lost file had never been there."""
+
+        def checked(name: str) -> Location:
+            folder, expected = self.store.mail.folder / name, self.messages_in([name])
+            with as_input_error(f"{folder} is damaged", _REPAIR, *MALFORMED):
+                found = count_rows(folder)
+            if found != expected:
+                raise InputError(f"{folder} holds {found:,} of {expected:,} messages. {_REPAIR}")
+            return folder
+
+        return in_threads(checked, names)
+
+    def _marker(self, folder: Location, sizes: Sizes) -> dict[str, Any]:
+        size = summed(*sizes.values())
+        marker: dict[str, Any] = {
+            "messages_kept": size["messages"],
+            "recipients": size["recipients"],
+        }
+        if any(folder.base == self.store.months[day].base for day in sizes):
+            marker["days"] = {str(day): sizes[day] for day in sorted(sizes)}
+        return marker if self.key_id is None else marker | {"pseudonym_key_id": self.key_id}
+
+    def _read_marker(self, folder: Location, day: date, marker: dict[str, Any] | None) -> Sizes:
+        if marker is None:  # truncated; it comes after the files, so they are whole
+            sizes = sizes_of(self._table(folder))
+            marker = self._marker(folder, sizes)
+            (folder / MAIL.marker).write_json(marker)
+        if "days" in marker:
+            return {date.fromisoformat(name): size for name, size in marker["days"].items()}
+        return {day: {"messages": marker["messages_kept"], "recipients": marker["recipients"]}}
+
+
+def _move_mail(part: Location, folder: Location, marker: dict[str, Any]) -> None:
+    """The marker comes last."""
+    for file in parquet_files(part):
+        file.move_to(folder / file.base)
+    (folder / MAIL.marker).write_json(marker)
