@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import digamma, logsumexp, softmax
 from threadpoolctl import threadpool_limits
 
-from tmmsb_spark.inference.block import Block, scramble, scrambled_ids
+from tmmsb_spark.inference.block import Block, ordered_by, scramble, scrambled_ids
 from tmmsb_spark.inference.dirichlet import (
     alpha_with,
     best_membership,
@@ -60,6 +60,28 @@ def test_collapsing_keeps_every_count_and_forgets_the_order(seed):
     np.testing.assert_array_equal(block.pair_counts(PEOPLE).toarray(), pairs)
     np.testing.assert_array_equal(block.received(PEOPLE), pairs.sum(axis=0))
     assert block.sent(PEOPLE).tolist() == [sum(s == m for s, _ in messages) for m in range(PEOPLE)]
+
+
+@seeds
+def test_rows_are_ordered_as_lexsort_orders_them(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.choice([0, 1, 2, 300])
+    keys = [rng.integers(most, size=size).astype(kind) for most, kind in [(40, "u8"), (3, "f8")]]
+    keys.append(rng.permutation(size))
+    np.testing.assert_array_equal(ordered_by(*keys), np.lexsort(keys[::-1]))
+
+
+@seeds
+def test_hashes_and_choices_of_people_are_those_of_each_message_alone(seed):
+    rng = np.random.default_rng(seed)
+    messages, is_chosen = random_messages(rng), rng.random(PEOPLE) < 0.4
+    block = Block.from_lists(messages)
+    hashes = [scrambled_ids(np.array([s, *r])).sum() for s, r in messages]
+    np.testing.assert_array_equal(block.participant_hashes(), hashes)
+    assert block.touches(is_chosen).tolist() == [is_chosen[[s, *r]].any() for s, r in messages]
+    left, rows = block.with_deliveries(is_chosen[block.recipients]).without_empty()
+    shorter = [(s, [j for j in r if is_chosen[j]]) for s, r in messages]
+    assert as_lists(left) == [shorter[row] for row in rows] == [m for m in shorter if m[1]]
 
 
 @pytest.mark.parametrize("spread", [1, 30, 1000])

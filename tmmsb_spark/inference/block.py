@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -111,9 +112,23 @@ class Block:
 
     def with_deliveries(self, is_kept: np.ndarray) -> "Block":
         """With only these entries of ``recipients``. A row may be left with none."""
-        sizes = np.bincount(self.rows[is_kept], minlength=len(self))
-        kept = Block.from_sizes(self.senders, sizes, self.recipients[is_kept], self.weights)
-        return replace(kept, openings=self.openings, marks=self.marks)
+        kept_before = np.zeros(len(is_kept) + 1, np.int32)
+        np.cumsum(is_kept, out=kept_before[1:])
+        starts, recipients = kept_before[self.starts], self.recipients[is_kept]
+        return replace(self, starts=starts, recipients=recipients, repeats=None)
+
+    def without_empty(self) -> tuple["Block", np.ndarray]:
+        """The rows that have a recipient, and their numbers."""
+        rows = np.flatnonzero(self.sizes)
+        starts = self.starts[np.append(rows, len(self))]
+        optional = self.repeats, _at(self.openings, rows), _at(self.marks, rows)
+        kept = Block(self.senders[rows], starts, self.recipients, self.weights[rows], *optional)
+        return kept, rows
+
+    def touches(self, is_chosen: np.ndarray) -> np.ndarray:
+        """By row: whether any of these people is on it."""
+        receiving = self.recipient_matrix(len(is_chosen), bool) @ is_chosen
+        return receiving | is_chosen[self.senders]
 
     def sliced(self, rows: slice) -> "Block":
         starts = self.starts[rows.start : rows.stop + 1]
@@ -166,22 +181,22 @@ class Block:
         return np.bincount(self.senders, self.weights, people).astype(np.int64)
 
     def received(self, people: int) -> np.ndarray:
-        weights = np.repeat(self.weights, self.sizes)
-        return np.bincount(self.recipients, weights, people).astype(np.int64)
+        return self.recipient_matrix(people, np.int64).T @ self.weights.astype(np.int64)
 
     def pair_counts(self, people: int, damps_broadcasts: bool = False) -> sparse.csr_array:
         """Sparse senders × recipients: how many messages went from one to the other."""
-        is_sorted = np.all(self.senders[:-1] <= self.senders[1:])
-        by_sender = self if is_sorted else self.take(np.argsort(self.senders, kind="stable"))
-        first_rows = np.searchsorted(by_sender.senders, np.arange(people + 1, dtype=np.int32))
-        weights = by_sender.weights.astype(np.int64)
+        weights = self.weights.astype(np.int64)
         if damps_broadcasts:
-            weights = weights * broadcast_weights(by_sender.sizes)
-        weights = np.repeat(weights, by_sender.sizes)
-        arrays = weights, by_sender.recipients.copy(), by_sender.starts[first_rows]
-        counts = sparse.csr_array(arrays, shape=(people, people))
-        counts.sum_duplicates()
-        return counts
+            weights = weights * broadcast_weights(self.sizes)
+        return self.pair_sums(people, weights)
+
+    def pair_sums(self, people: int, values: np.ndarray) -> sparse.csr_array:
+        """Sparse senders × recipients: ``values`` added up over the rows that join the two."""
+        senders = self.sender_matrix(people, values.dtype)
+        senders.data = values
+        sums = senders.T.tocsr() @ self.recipient_matrix(people, values.dtype)
+        sums.sort_indices()
+        return sums
 
     def hashes(self) -> np.ndarray:
         """64 bits a row that depend on its sender and its set of recipients alone."""
@@ -192,9 +207,8 @@ class Block:
         return self._recipient_hashes() + scrambled_ids(self.senders)
 
     def _recipient_hashes(self) -> np.ndarray:
-        running = np.zeros(len(self.recipients) + 1, np.uint64)
-        np.cumsum(scrambled_ids(self.recipients), out=running[1:])
-        return np.diff(running[self.starts])
+        table = _scrambled_below(int(self.recipients.max(initial=0)).bit_length())
+        return self.recipient_matrix(len(table), np.uint64) @ table
 
     def sort_keys(self, hashes: np.ndarray) -> np.ndarray:
         """By sender, size and hash: equal messages meet, and the kernel finds long streaks."""
@@ -203,25 +217,21 @@ class Block:
         return (kinds << np.uint64(34)) | (hashes >> np.uint64(30))
 
     def collapsed(self) -> "Block":
-        """One weighted row for each distinct message, in an order that ignores the input's."""
-        keys = self.sort_keys(self.hashes())
+        """One weighted row for each distinct message, in an order that ignores the input's.
+
+        Messages are equal if their sender, their size and 64 bits of hash are.
+        """
+        hashes = self.hashes()
+        keys = self.sort_keys(hashes)
         order = np.argsort(keys)
-        keys, block = keys[order], replace(self, marks=None).take(order)
-        block.recipient_matrix(int(block.recipients.max(initial=0)) + 1, np.int8).sort_indices()
-        # Equal keys only nominate a repeat; the rows themselves decide.
-        sizes, senders = block.sizes, block.senders
-        alike = (keys[1:] == keys[:-1]) & (sizes[1:] == sizes[:-1]) & (senders[1:] == senders[:-1])
-        nominees = np.flatnonzero(alike) + 1
-        later, earlier = block.take(nominees), block.take(nominees - 1)
-        is_new = np.ones(len(block), bool)
-        is_new[nominees] = False
-        is_new[nominees[later.rows[later.recipients != earlier.recipients]]] = True
-        firsts = np.flatnonzero(is_new)
-        distinct = block if is_new.all() else block.take(firsts)
-        weights = np.add.reduceat(block.weights.astype(np.int64), firsts)
-        if block.openings is None:
+        firsts = np.flatnonzero(differs(keys[order]) | differs(hashes[order]))
+        distinct = replace(self, marks=None).take(order[firsts])
+        people = int(distinct.recipients.max(initial=0)) + 1
+        distinct.recipient_matrix(people, np.int8).sort_indices()
+        weights = np.add.reduceat(self.weights[order].astype(np.int64), firsts)
+        if self.openings is None:
             return replace(distinct, weights=weights)
-        openings = np.add.reduceat(block.openings.astype(np.int64), firsts)
+        openings = np.add.reduceat(self.openings[order].astype(np.int64), firsts)
         return replace(distinct, weights=weights, openings=openings)
 
 
@@ -251,6 +261,30 @@ def positions(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Every position in the spans of these sizes that begin at ``firsts``."""
     shifts = np.repeat(firsts - (sizes.cumsum(dtype=np.int64) - sizes), sizes)
     return shifts + np.arange(len(shifts))
+
+
+def differs(values: np.ndarray) -> np.ndarray:
+    """Where a run of equal values begins."""
+    is_first = np.ones(len(values), bool)
+    is_first[1:] = values[1:] != values[:-1]
+    return is_first
+
+
+def ordered_by(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """The rows by ``first``, then by each other key. Full ties fall in any order.
+
+    This takes a third of the time of ``np.lexsort``, which sorts all the rows by every key.
+    """
+    order = np.argsort(first)
+    is_start = differs(first[order])
+    for key in others:
+        tied = np.flatnonzero(~(is_start & np.roll(is_start, -1)))
+        rows, ties = order[tied], np.cumsum(is_start[tied])
+        by_key = np.argsort(key[rows])
+        by_tie = np.sort(ties[by_key] << 32 | np.arange(len(rows))).astype(np.int32)
+        order[tied] = rows[by_key[by_tie]]
+        is_start[tied] |= differs(key[order[tied]])
+    return order
 
 
 def compact_ids(ids: np.ndarray, people: int) -> tuple[np.ndarray, np.ndarray]:
@@ -291,6 +325,12 @@ def scramble(values: np.ndarray) -> np.ndarray:
 def scrambled_ids(ids: np.ndarray) -> np.ndarray:
     """64 bits for each id, and never 0."""
     return scramble(ids + np.int64(1))
+
+
+@cache
+def _scrambled_below(bits: int) -> np.ndarray:
+    """Looking an id up takes a fifth of the time of scrambling it."""
+    return scrambled_ids(np.arange(2**bits))
 
 
 def as_uniform(bits: np.ndarray) -> np.ndarray:

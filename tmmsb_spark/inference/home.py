@@ -54,10 +54,8 @@ def ids_of(rows: np.ndarray, people: int) -> np.ndarray:
 def among(messages: Block, ids: np.ndarray) -> tuple[Block, np.ndarray]:
     """With the new ``ids``, and without the people whose id is −1. Also the rows that remain."""
     renumbered = messages.renumbered(ids)
-    is_kept = (renumbered.recipients >= 0) & (renumbered.senders >= 0)[messages.rows]
-    left = renumbered.with_deliveries(is_kept)
-    kept = np.flatnonzero(left.sizes)
-    return left.take(kept), kept
+    is_kept = (renumbered.recipients >= 0) & (renumbered.senders >= 0).repeat(messages.sizes)
+    return renumbered.with_deliveries(is_kept).without_empty()
 
 
 def without(messages: Block, is_left_out: np.ndarray) -> tuple[Block, np.ndarray]:
@@ -81,6 +79,4 @@ def _mail_within(messages: Block, organisations: np.ndarray, count: int) -> np.n
 
 def _untouched_by(messages: Block, is_known: np.ndarray) -> Block:
     """The messages that none of these people is on."""
-    is_touched = is_known[messages.senders]
-    is_touched[messages.rows[is_known[messages.recipients]]] = True
-    return messages.take(np.flatnonzero(~is_touched))
+    return messages.take(np.flatnonzero(~messages.touches(is_known)))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tmmsb_spark.inference.block import NEW, Block, Columns
+from tmmsb_spark.inference.block import NEW, Block, Columns, differs, ordered_by
 
 LONGEST_GAP = 2 * 86_400  # seconds
 # A log is taken to have replies if it has this share fewer threads than chance would give it.
@@ -70,7 +70,7 @@ class Threads(Columns):
         is_counted = (self.block.all_marks == NEW) | (self.first_times <= counted_until)
         openings = np.where(np.isnan(self.first_times), weights, ~is_counted)
         block = replace(self.block, weights=weights, openings=openings, marks=None)
-        return block.take(np.flatnonzero(weights))
+        return block if weights.all() else block.take(np.flatnonzero(weights))
 
     def exceed_chance(self, span: float) -> bool:
         """Whether these are real threads, and not the chance repeats of a few busy people.
@@ -91,20 +91,20 @@ class Threads(Columns):
         if not len(self.block):
             return self
         ranks = _RANKS[self.block.all_marks]
-        order = np.lexsort((self.block.senders, ranks, self.first_times, self.participants))
+        order = ordered_by(self.participants, self.first_times, ranks, self.block.senders)
         participants, firsts, ranks = (
             self.participants[order],
             self.first_times[order],
             ranks[order],
         )
-        is_new_set = _differs(participants)
+        is_new_set = differs(participants)
         reached = _running_maxima(self.last_times[order], is_new_set)
         is_start = is_new_set | ~(firsts <= np.roll(reached, 1) + gap)
         starts, thread = np.flatnonzero(is_start), np.cumsum(is_start) - 1
 
         is_tied = (firsts == firsts[starts][thread]) & (ranks == ranks[starts][thread])
         is_tied |= is_start
-        kept = np.flatnonzero(is_start | (is_tied & _differs(self.block.senders[order])))
+        kept = np.flatnonzero(is_start | (is_tied & differs(self.block.senders[order])))
         weights = self.block.weights[order].astype(np.int64)
         rows = self.take(order[kept])
         return replace(
@@ -117,7 +117,7 @@ class Threads(Columns):
     @property
     def _is_first(self) -> np.ndarray:
         """The first row of each thread."""
-        return _differs(self.participants) | _differs(self.first_times)
+        return differs(self.participants) | differs(self.first_times)
 
 
 def replies_collapsed(messages: Block, times: np.ndarray) -> Block:
@@ -128,11 +128,6 @@ def replies_collapsed(messages: Block, times: np.ndarray) -> Block:
     if not Threads.unmarked(messages, times, gap_for(span)).exceed_chance(span):
         return messages
     return Threads.of(messages, times, gap_for(span)).replies_collapsed()
-
-
-def _differs(values: np.ndarray) -> np.ndarray:
-    """From the one before."""
-    return np.append(True, values[1:] != values[:-1])[: len(values)]
 
 
 def span_of(times: np.ndarray) -> float:

@@ -46,11 +46,9 @@ def shares_of(
         if mark is not None:
             block = block.marked(mark)
         if len(left_out):
-            is_sender_kept = ~np.isin(block.senders, left_out)[block.rows]
+            is_sender_kept = ~np.isin(block.senders, left_out).repeat(block.sizes)
             block = block.with_deliveries(is_sender_kept & ~np.isin(block.recipients, left_out))
-        reached = block.recipient_matrix(people)
-        reached.data *= np.repeat(block.weights / np.maximum(block.sizes, 1), block.sizes)
-        total += block.sender_matrix(people).T.tocsr() @ reached
+        total += block.pair_sums(people, block.weights / np.maximum(block.sizes, 1))
     pairs = total.tocoo()
     return pairs.row, pairs.col, pairs.data
 

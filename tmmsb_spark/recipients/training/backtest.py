@@ -73,10 +73,7 @@ class Gathered:
         if plan.is_whole:
             return cls(digests, messages)
         later = messages.where(messages.places >= plan.cuts[0])
-        block = later.block
-        is_needed = plan.is_tested[block.senders]
-        is_needed[block.rows[plan.is_tested[block.recipients]]] = True
-        return cls(digests, later.where(is_needed))
+        return cls(digests, later.where(later.block.touches(plan.is_tested)))
 
     @classmethod
     def join(cls, parts: list["Gathered"]) -> "Gathered":
