@@ -1,6 +1,6 @@
 """Parquet files as pandas, Arrow and Spark write them. No Spark."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import takewhile
 from urllib.parse import unquote
@@ -18,13 +18,34 @@ from tmmsb_spark.readers.files.sources import Source
 _DAMAGE = pa.ArrowException, ValueError, OverflowError, *streams.DAMAGE
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 _BATCH_ROWS = 125_000
+_CODE_BYTES = 6  # for each value, with its share of the dictionary
+_READING = {"buffer_size": 1 << 20, "coerce_int96_timestamp_unit": "us"}
 
 
 @contextmanager
-def opened(source: Source) -> Iterator[pq.ParquetFile]:
+def opened(source: Source, people: Collection[str] = ()) -> Iterator[pq.ParquetFile]:
+    """Of the columns of ``people``, those that the file holds as dictionaries are read so."""
     what, fix = f"{source.name} is not a whole Parquet file", "Write it again, or leave it out."
     with as_input_error(what, fix, *_DAMAGE), source.open() as stream:
-        yield pq.ParquetFile(stream, buffer_size=1 << 20, coerce_int96_timestamp_unit="us")
+        metadata = pq.read_metadata(stream)
+        coded = _coded_columns(metadata, people)
+        yield pq.ParquetFile(stream, metadata=metadata, read_dictionary=coded, **_READING)
+
+
+def _coded_columns(metadata: pq.FileMetaData, names: Collection[str]) -> list[str]:
+    """Spelling their texts out, only to number them again, would be half of the reading."""
+    if not (names and metadata.num_row_groups):
+        return []
+    texts = pa.string(), pa.list_(pa.string())
+    fields = metadata.schema.to_arrow_schema()
+    plain = {field.name for field in fields if field.name in names and field.type in texts}
+    columns = map(metadata.row_group(0).column, range(metadata.num_columns))
+    return [
+        column.path_in_schema
+        for column in columns
+        if column.path_in_schema.partition(".")[0] in plain
+        and column.total_uncompressed_size < _CODE_BYTES * column.num_values
+    ]
 
 
 def folder_cells(source: Source) -> dict[str, str | None]:
@@ -49,7 +70,8 @@ def tables(
 ) -> Iterator[pa.Table]:
     """These columns and ``line``, of the row groups that fall to bytes ``start`` to ``end``."""
     names = list(dict.fromkeys(path[0] for path in columns.values()))
-    with opened(source) as content:
+    people = [path[0] for slot, path in columns.items() if slot.startswith(("sender", "to"))]
+    with opened(source, people) as content:
         groups, line = content.num_row_groups, 1
         # A group at a time, since a batch of lists cannot span two dictionaries.
         for group in range(groups):

@@ -73,7 +73,7 @@ class Scanner:
 
         return Parts.range(self.spark, len(packed), len(packed)).map(run)
 
-    def _tasks(self, files: list[Piece]) -> Iterator[list[Piece]]:
+    def _tasks(self, files: list[Piece]) -> list[list[Piece]]:
         is_near = runs_on_driver(self.spark)
         sent = [p.file.source for p in files if not (is_near or p.file.source.is_shared)]
         if sum(source.size for source in sent) > MAX_SENT:
@@ -85,8 +85,7 @@ class Scanner:
         total = sum(piece.file.source.size + _FILE_COST for piece in files)
         rounds = ceil(total / TASK_BYTES[1] / self.cores)  # so that the cores finish together
         size = max(ceil(total / rounds / self.cores), TASK_BYTES[0])
-        task: list[Piece] = []
-        room = size
+        tasks, done = defaultdict(list), 0
         for piece in files:
             file, parts = piece.file, [piece]
             if not (is_near or file.source.is_shared):
@@ -96,12 +95,9 @@ class Scanner:
                 parts = [piece._replace(start=at, end=at + size) for at in starts]
             for part in parts:
                 cost = min(file.source.size - part.start, size) + _FILE_COST
-                if task and room < cost / 2:
-                    yield task
-                    task, room = [], size
-                task.append(part)
-                room -= cost
-        yield task
+                tasks[(done + cost // 2) // size].append(part)
+                done += cost
+        return list(tasks.values())
 
     def _whole(self, files: list[Piece], work: Work) -> Parts:
         """Files that only Hadoop reaches come to Python through Spark, each as one value."""
