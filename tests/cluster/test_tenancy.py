@@ -1,5 +1,7 @@
 import logging
+import re
 import sys
+import time
 from weakref import WeakSet
 
 import pytest
@@ -20,6 +22,16 @@ def test_spark_jobs_are_labelled_by_phase_and_iteration_even_when_quiet(spark, c
         logger.info("Iteration 3: objective 1", extra={"step": (3, 10)})
         assert label() == "tmmsb fit: Iteration 4"
     assert label() is None and not capsys.readouterr().err
+
+
+def test_a_long_step_says_that_it_is_at_work_and_how_far(spark, capsys, monkeypatch):
+    monkeypatch.setattr("tmmsb_spark.cli.terminal.SILENT_SECONDS", 0.2)
+    slow = parts.Parts.range(spark, 2, 2).map(lambda own: (time.sleep(1) for _ in own))
+    with progress("tmmsb fit", quiet=False):
+        logging.getLogger("tmmsb_spark.anywhere").info("Reading the messages")
+        slow.collect()
+    line = r"  Reading the messages: \d+ s so far, stage \d+, 0 of 2 tasks done\n"
+    assert re.search(line, capsys.readouterr().err)
 
 
 def test_local_workers_get_this_python_unless_one_was_chosen(spark, monkeypatch):

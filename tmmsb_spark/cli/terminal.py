@@ -4,14 +4,17 @@ import io
 import logging
 import re
 import sys
+import threading
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TextIO
 
 from tqdm import tqdm
 
 from tmmsb_spark.storage.cluster import active_context
 
+SILENT_SECONDS = 10.0  # after which a step says that it is still at work
 _DESCRIPTION = "spark.job.description"
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -59,16 +62,28 @@ class _Progress(logging.Handler):
         super().__init__(logging.INFO)
         self.job, self.quiet = job, quiet
         self.bar: tqdm | None = None
+        self.phase, self.began = "Starting", time.monotonic()
+        self.last_shown, self.has_ended = self.began, threading.Event()
+
+    def fill_silences(self) -> None:
+        """Until the job ends. Runs in a thread of its own."""
+        while not self.has_ended.wait(self.last_shown + SILENT_SECONDS - time.monotonic()):
+            now = time.monotonic()
+            if now >= self.last_shown + SILENT_SECONDS:
+                self.last_shown = now
+                line = f"  {self.phase}: {now - self.began:.0f} s so far{_tasks_done()}"
+                tqdm.write(f"{line}\n", sys.stderr, end="")
 
     def emit(self, record: logging.LogRecord) -> None:
         text, step = plain(record.getMessage()).rstrip(), getattr(record, "step", None)
         if record.levelno >= logging.WARNING:
             tqdm.write(f"Warning: {text}\n", sys.stderr, end="")
             return
+        # An iteration is logged when it ends.
+        self.phase = f"Iteration {step[0] + 1}" if step else text
+        self.began = self.last_shown = time.monotonic()
         if context := active_context():
-            # An iteration is logged when it ends.
-            phase = f"Iteration {step[0] + 1}" if step else text
-            context.setJobDescription(f"{self.job}: {phase}")
+            context.setJobDescription(f"{self.job}: {self.phase}")
         if self.quiet:
             return
         if step and sys.stderr.isatty():
@@ -86,6 +101,18 @@ class _Progress(logging.Handler):
             self.bar = None
 
 
+def _tasks_done() -> str:
+    """Of the stages that are running. Spark Connect does not tell, nor a Spark that is stopping."""
+    with suppress(Exception):
+        if context := active_context():
+            tracker = context.statusTracker()
+            stages = list(filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds())))
+            done = sum(stage.numCompletedTasks for stage in stages)
+            tasks = sum(stage.numTasks for stage in stages)
+            return f", stage {max(s.stageId for s in stages)}, {done} of {tasks} tasks done"
+    return ""
+
+
 @contextmanager
 def progress(job: str, quiet: bool) -> Iterator[None]:
     """Show the package's log. A notebook gets its own level and job description back."""
@@ -98,4 +125,7 @@ def progress(job: str, quiet: bool) -> Iterator[None]:
         stack.callback(logger.removeHandler, handler)
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
+        if not quiet:
+            threading.Thread(target=handler.fill_silences, daemon=True).start()
+            stack.callback(handler.has_ended.set)
         yield
