@@ -37,6 +37,7 @@ _SITE_VARIABLES = "HADOOP_CONF_DIR", "SPARK_CONF_DIR", "SPARK_HOME"
 def spark_session(args: argparse.Namespace) -> Iterator["SparkSession"]:
     """The job's session. One that was already running keeps its settings, and is left running."""
     from tmmsb_spark.engine.broadcast import is_connect, runs_on_driver, send_code
+    from tmmsb_spark.engine.workers import warm_up
 
     name = f"tmmsb {args.job}"
     with ExitStack() as stack:
@@ -48,6 +49,8 @@ def spark_session(args: argparse.Namespace) -> Iterator["SparkSession"]:
             stack.callback(spark.stop)
             if is_connect(spark) or not (runs_on_driver(spark) or is_submitted()):
                 send_code(spark, package_zip())
+            elif runs_on_driver(spark):
+                stack.callback(warm_up(spark).join)
         yield spark
 
 

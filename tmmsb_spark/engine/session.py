@@ -3,6 +3,7 @@
 Spark is imported only once it is needed, since jobs such as ``report`` mostly run without it.
 """
 
+import atexit
 import os
 import re
 import shutil
@@ -28,19 +29,36 @@ INSTALL_JAVA = (
     "'brew install openjdk@17', or from https://adoptium.net."
 )
 _MASTER = re.compile(r"local(\[(\d+|\*)(,\s*\d+)?\])?|local-cluster\[.+\]|yarn|(spark|k8s)://.+")
-# Each setting's saving was measured on a local fit of a large log.
+# The savings were measured on local fits.
 _EVERYWHERE = {
     "spark.sql.session.timeZone": "UTC",
     # Small batches reuse their buffers, so blocks reach Python sooner: 13%.
     "spark.sql.execution.arrow.maxBytesPerBatch": str(4 << 20),
 }
+_JAVA_OPTIONS = (
+    # The optimising compiler takes a core from the workers, and Python does the heavy work.
+    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m "
+    # The default collector is slow with large rows, and runs each time that its spaces grow.
+    "-XX:+UseParallelGC -XX:MetaspaceSize=256m -XX:InitialRAMPercentage=8 "
+    "-XX:+UseTransparentHugePages"
+)
 _LOCAL = {
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.ui.enabled": "false",
     "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",  # a task has one core
-    # Java's optimising compiler takes a core from the workers, and Python does the heavy work: 9%.
-    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+    "spark.driver.extraJavaOptions": _JAVA_OPTIONS,
+    # Nothing crosses a network, and no lost executor makes a stage run again.
+    "spark.broadcast.compress": "false",
+    "spark.shuffle.compress": "false",
+    "spark.shuffle.checksum.enabled": "false",
+    "spark.sql.shuffle.orderIndependentChecksum.enabled": "false",
+    "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch": "false",
+    "spark.buffer.size": str(1 << 20),
+    # Planning and compiling cost more than they save on a few packed rows.
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.artifact.isolation.enabled": "false",
     # Workers keep freed memory, and so need no new pages for every block: 7 to 16%.
     "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
     "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(512 << 20),
@@ -77,10 +95,10 @@ def start_spark(
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ["PYSPARK_PYTHON"] = sys.executable
-        settings |= _LOCAL
+        settings |= _LOCAL | {"spark.sql.shuffle.partitions": str(4 * _cores())}
     if re.fullmatch(r"local(\[.*\])?", master) and not submitted:
         # Under spark-submit the package may come as a zip, which a daemon does not yet see.
-        settings |= _DAEMON
+        settings |= _DAEMON | _unix_sockets()
     if submitted:  # what was given to spark-submit stands
         settings = _not_set_by_site(settings)
         settings["spark.sql.session.timeZone"] = "UTC"
@@ -96,6 +114,19 @@ def start_spark(
             log.seek(0)
             output = log.read().decode(errors="replace")
             raise RuntimeError(f"Spark did not start: {output.strip()}\n{error}") from error
+
+
+def _unix_sockets() -> dict[str, str]:
+    """They reach a worker sooner than TCP does. Spark asks no secret on them, so they are hidden.
+
+    A socket's path has about 100 bytes, too few for any TMPDIR.
+    """
+    if sys.platform != "linux" or not os.access("/tmp", os.W_OK):
+        return {}
+    folder = tempfile.mkdtemp(prefix="tmmsb-", dir="/tmp")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    prefix = "spark.python.unix.domain.socket"
+    return {f"{prefix}.enabled": "true", f"{prefix}.dir": folder}
 
 
 def chosen_master(given: str | None, properties: dict[str, str]) -> str:

@@ -3,6 +3,8 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from threading import Thread
 from typing import Any
 from weakref import WeakSet
 
@@ -10,6 +12,7 @@ from pyspark.errors import PythonException
 from pyspark.sql import SparkSession
 
 from tmmsb_spark.engine.broadcast import is_connect, runs_on_driver
+from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.errors import InputError
 
 _prepared: "WeakSet[SparkSession]" = WeakSet()
@@ -28,6 +31,18 @@ def prepare_workers(spark: SparkSession) -> None:
     else:
         _try_workers(spark)
     _prepared.add(spark)
+
+
+def warm_up(spark: SparkSession) -> Thread:
+    """Spark's first job takes seconds to load its code. Let it, while the driver opens the log."""
+
+    def first_job() -> None:
+        with suppress(Exception), Parts.range(spark, 2, 2).persisted() as numbers:
+            numbers.shuffle(enumerate, 2).map(iter).collect()  # a real job will show any fault
+
+    thread = Thread(target=first_job, daemon=True)
+    thread.start()
+    return thread
 
 
 def _try_workers(spark: SparkSession) -> None:
