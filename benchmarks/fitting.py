@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.datasets import Mail
 from tmmsb_spark.inference.communities import Graph, leiden
 from tmmsb_spark.inference.em import InMemory
-from tmmsb_spark.inference.home import among
+from tmmsb_spark.inference.home import among, ids_of
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.search import parameters_of, run_to_end, search
@@ -28,8 +28,9 @@ def fit(backend: InMemory, k: int, **given: object) -> tuple[Parameters, Row]:
 def fit_mail(mail: Mail, k: int, seed: int) -> tuple[Parameters, Row]:
     """As a job fits it: the active staff define the groups, and the others are folded in."""
     core, rows = mail.defining(k)
-    model, effort = fit(core.backend(), k, seed=seed)
-    return _for_everyone(model, rows, mail, effort), effort
+    backend = core.backend()
+    model, effort = fit(backend, k, seed=seed)
+    return _for_everyone(model, rows, backend, mail, effort), effort
 
 
 def warm_fit(mail: Mail, earlier: Parameters, among: Mail, seed: int) -> tuple[Parameters, Row]:
@@ -39,13 +40,18 @@ def warm_fit(mail: Mail, earlier: Parameters, among: Mail, seed: int) -> tuple[P
     start = continued_state(earlier, core.rows_in(among), backend.activity, options)
     runs = run_to_end(backend, [Restart(start)], options)
     model, effort = parameters_of(backend, runs, options)[0], _effort(runs[0])
-    return _for_everyone(model, rows, mail, effort), effort
+    return _for_everyone(model, rows, backend, mail, effort), effort
 
 
-def _for_everyone(model: Parameters, rows: np.ndarray, mail: Mail, effort: Row) -> Parameters:
+def _for_everyone(
+    model: Parameters, rows: np.ndarray, core: InMemory, mail: Mail, effort: Row
+) -> Parameters:
     if len(rows) == mail.people:
         return model
-    return with_others(model, rows, mail.backend(), FitOptions(alpha=effort["α"]))
+    touched = np.flatnonzero(mail.block.touches(ids_of(rows, mail.people) < 0))
+    theirs = InMemory.of(mail.block.take(touched), mail.people, mail.times[touched])
+    deliveries = len(mail.block.recipients)
+    return with_others(model, rows, core, theirs, deliveries, FitOptions(alpha=effort["α"]))
 
 
 def _effort(run: Restart) -> Row:

@@ -105,18 +105,38 @@ class PackedLog:
             block, kept = home.among(batch.block, ids.value)
             return Batch(block, batch.times[kept])
 
-        return self.mapped(renumbered, self.vocabulary.people.take(rows))
+        return self._part(renumbered, rows)
+
+    def touching(self, is_chosen: np.ndarray) -> "PackedLog":
+        """The messages that any of these people is on, or all if that is none."""
+        if not (self.activity.sent + self.activity.received)[is_chosen].any():
+            return replace(self)
+        chosen = self.resources.enter_context(broadcast(self.spark, is_chosen))
+
+        def theirs(batch: Batch) -> Batch:
+            return batch.take(np.flatnonzero(batch.block.touches(chosen.value)))
+
+        return self._part(theirs, np.arange(self.people))
+
+    def _part(self, change: Callable[[Batch], Batch], rows: np.ndarray) -> "PackedLog":
+        log = self.mapped(change, self.vocabulary.people.take(rows))
+        if "_load" in vars(self):  # it bounds the part's own, which would cost a scan
+            log._load = self._load[rows]
+        return log
+
+    @cached_property
+    def has_replies(self) -> bool:
+        messages = self.vocabulary.messages
+        may_have_replies = self.has_times and self.vocabulary.new < messages
+        return may_have_replies and has_replies(self.stored, self.to_batches, self._span, messages)
 
     @cached_property
     def replies_collapsed(self) -> "PackedLog":
         """The log in which replies stand for their thread's opening: this one, if it has none."""
-        span = self.vocabulary.last_time - self.vocabulary.first_time
-        messages = self.vocabulary.messages
-        may_have_replies = self.has_times and self.vocabulary.new < messages
-        if not may_have_replies or not has_replies(self.stored, self.to_batches, span, messages):
+        if not self.has_replies:
             return self
         openings = replies_collapsed(
-            self._source, self.to_batches, span, self.partitions, self._blocks_each
+            self._source, self.to_batches, self._span, self.partitions, self._blocks_each
         )
         return self.of_blocks(self._partitioned(openings, _untimed), self.vocabulary)
 
@@ -124,7 +144,7 @@ class PackedLog:
         """Other messages, distinct and partitioned already, whose replies stay as they are."""
         stored = self.persisted(blocks)
         log = replace(self, stored=stored, to_batches=_untimed, vocabulary=vocabulary)
-        log.replies_collapsed, log.blocks = log, stored
+        log.has_replies, log.blocks = False, stored
         return log
 
     @cached_property
@@ -199,6 +219,10 @@ class PackedLog:
         return BlockCounts(activity, np.flatnonzero(blocks > 1), checksum)
 
     @property
+    def _span(self) -> float:
+        return self.vocabulary.last_time - self.vocabulary.first_time
+
+    @property
     def _source(self) -> Parts:
         return self.stored.in_one_task() if self.partitions == 1 else self.stored
 
@@ -211,7 +235,7 @@ class PackedLog:
     def _partitioner(self) -> Partitioner:
         """It serves after collapsing replies too, as the rows left are some of these messages."""
         blocks = self.partitions * self._blocks_each
-        return Partitioner.into_one() if blocks == 1 else Partitioner.of(self._load(), blocks)
+        return Partitioner.into_one() if blocks == 1 else Partitioner.of(self._load, blocks)
 
     def _partitioned(self, source: Parts, to_batches: ToBatches) -> Parts[Block]:
         partitioner, each = self._partitioner, self._blocks_each
@@ -223,6 +247,7 @@ class PackedLog:
 
         return source.shuffle(pieces, self.partitions).map(collapsed_blocks)
 
+    @cached_property
     def _load(self) -> np.ndarray:
         """By person, the senders plus recipients of the messages that they sent."""
         people, to_batches = self.people, self.to_batches
@@ -274,7 +299,8 @@ def pack(
 
     People are numbered in the order of their names, after any who are ``known`` already.
     """
-    logger.info("Reading the messages")
+    if not isinstance(messages, Parts):
+        logger.info("Reading the messages")
     with ExitStack() as resources:
         named = (
             messages

@@ -79,13 +79,6 @@ class People:
     def astype(self, dtype: type[np.floating] | np.dtype) -> "People":
         return People(*(table.astype(dtype, copy=False) for table in vars(self).values()))
 
-    def where(self, is_kept: np.ndarray, others: "People") -> "People":
-        """These people where ``is_kept``, and ``others`` elsewhere."""
-        chosen = others[np.arange(len(others))]
-        for name, table in vars(chosen).items():
-            table[is_kept] = getattr(self, name)[is_kept]
-        return chosen
-
 
 @dataclass(frozen=True)
 class State:

@@ -30,6 +30,13 @@ class Sums:
 
     def within(self, people: slice) -> "Sums":
         rows = [slice(*ids.searchsorted([people.start, people.stop])) for ids in self.ids]
+        return self._at(rows)
+
+    def of_chosen(self, is_chosen: np.ndarray) -> "Sums":
+        rows = [np.flatnonzero(is_chosen[ids]) for ids in self.ids]
+        return self._at(rows)
+
+    def _at(self, rows: Sequence[slice | np.ndarray]) -> "Sums":
         ids = [ids[own] for ids, own in zip(self.ids, rows, strict=True)]
         tables = [table[own] for table, own in zip(self.tables, rows, strict=True)]
         return Sums(ids, tables, self.totals)
@@ -62,6 +69,7 @@ class Update:
 
     @classmethod
     def join(cls, parts: Sequence["Update"]) -> "Update":
+        parts = [part for part in parts if part.tables] or parts[:1]  # a step may skip people
         first = parts[0]
         tables = {name: np.concatenate([p.tables[name] for p in parts]) for name in first.tables}
         sums = {name: np.sum([p.sums[name] for p in parts], axis=0) for name in first.sums}

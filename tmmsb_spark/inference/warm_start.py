@@ -2,12 +2,13 @@
 
 from collections import deque
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.dirichlet import TINY, expected_log
-from tmmsb_spark.inference.e_step import role_sums
+from tmmsb_spark.inference.e_step import Totals, role_sums
 from tmmsb_spark.inference.em import Backend, CollapsedEStep, InMemory
 from tmmsb_spark.inference.home import ids_of
 from tmmsb_spark.inference.init import first_state, smoothed
@@ -70,46 +71,113 @@ class FoldingIn(CollapsedEStep):
             people = People(refined.membership, leave_one_out, refined.popularity, people.prior)
         return Update(vars(people.astype(dtype)), {}, sums.totals)
 
-    def finish(self, update: Update) -> People:
-        return People(**update.tables)
+
+class ForNewcomers:
+    """Other steps, with an M-step for the newcomers alone. It ends with their tables.
+
+    ``offered`` is that of the messages which the E-step does not see, as in ``Totals``.
+    """
+
+    def __init__(
+        self, steps: FoldingIn | ClosingIteration, is_new: np.ndarray, offered: np.ndarray | float
+    ) -> None:
+        self.steps, self.state, self.is_new, self.offered = steps, steps.state, is_new, offered
+
+    def e_step(self, block: Block) -> Sums:
+        return self.steps.e_step(block).of_chosen(self.is_new)
+
+    def m_step(self, people: People, sums: Sums) -> Update:
+        rows = np.flatnonzero(self.is_new[sums.ids[0]])
+        if not len(rows):
+            return Update({}, {}, sums.totals)
+        seen = Totals.of(sums.totals)
+        totals = replace(seen, offered=seen.offered + self.offered).vector()
+        own = replace(sums.of_chosen(self.is_new), totals=totals)
+        return self.steps.m_step(people[rows], own)
+
+    def finish(self, update: Update) -> dict[str, np.ndarray]:
+        return update.tables
+
+
+class Offering(CollapsedEStep):
+    """An iteration that changes nothing, and ends with ``Totals.offered``."""
+
+    def e_step(self, block: Block) -> Sums:
+        return Sums([], [], super().e_step(block).totals)
+
+    def m_step(self, people: People, sums: Sums) -> Update:
+        return Update({}, {}, sums.totals)
+
+    def finish(self, update: Update) -> np.ndarray:
+        return Totals.of(update.totals).offered
 
 
 def placed(
-    earlier: Parameters, rows: np.ndarray, backend: Backend, options: FitOptions
+    earlier: Parameters,
+    rows: np.ndarray,
+    backend: Backend,
+    options: FitOptions,
+    offered: np.ndarray | float = 0.0,
 ) -> Parameters:
-    """Fit the newcomers, with B and all others held. ``rows`` is as in ``continued_state``.
+    """Of the newcomers, fitted with B and all others held. ``rows`` is as in ``continued_state``.
 
     Meanwhile they have next to no popularity, so that however many they are, they leave each
     role's total rate as B was fitted with it.
     """
     is_new = rows == len(earlier.membership)
-    state = continued_state(earlier, rows, backend.activity, options)
+    if not is_new.any():
+        return earlier.of_people(rows[is_new])
+    state = _held(earlier, rows, backend.activity, options)
+    people, variant = state.people, VARIANTS[options.variant]
+    for _ in range(options.max_iter):
+        iteration = ForNewcomers(FoldingIn(state, variant), is_new, offered)
+        newcomers = People(**backend.run_iteration([iteration])[0])
+        movement = np.abs(newcomers.membership - people.membership[is_new]).max()
+        people.membership[is_new] = newcomers.membership
+        people.leave_one_out[is_new] = newcomers.leave_one_out
+        if movement < SETTLED_WITH_B_HELD:
+            break
+    closing = ClosingIteration(state, options.variant, recounts=False)
+    (found,) = backend.run_iteration([ForNewcomers(closing, is_new, offered)])
+    popularity = newcomers.popularity.astype(float)
+    return Parameters(options.variant, earlier.B, found["membership"], popularity, found["sd"])
+
+
+def _held(earlier: Parameters, rows: np.ndarray, activity: Activity, options: FitOptions) -> State:
+    is_new = rows == len(earlier.membership)
+    state = continued_state(earlier, rows, activity, options)
     # With the membership of the average recipient, a newcomer says nothing of a message's role.
     membership = state.people.membership.copy()
     membership[is_new] = np.average(earlier.membership, axis=0, weights=earlier.popularity)
-    held = replace(state.people, membership=membership, leave_one_out=membership)
-    unnoticed = np.where(is_new, NEWCOMER_POPULARITY, held.popularity)
-    people = held
-    state = replace(state, people=replace(held, popularity=unnoticed))
-    for _ in range(options.max_iter if is_new.any() else 0):
-        before = people.membership
-        (people,) = backend.run_iteration([FoldingIn(state, VARIANTS[options.variant])])
-        people = people.where(is_new, held)
-        state = replace(state, people=replace(people, popularity=unnoticed))
-        if np.abs(people.membership - before).max() < SETTLED_WITH_B_HELD:
-            break
-    (estimate,) = backend.run_iteration([ClosingIteration(state, options.variant, recounts=False)])
-    return replace(estimate.parameters, B=earlier.B, popularity=people.popularity.astype(float))
+    popularity = np.where(is_new, NEWCOMER_POPULARITY, state.people.popularity)
+    people = People(membership, membership.copy(), popularity, state.people.prior)
+    return replace(state, people=people)
 
 
 def with_others(
-    fitted: Parameters, people: np.ndarray, backend: Backend, options: FitOptions
+    fitted: Parameters,
+    people: np.ndarray,
+    among_them: Backend,
+    their_mail: Backend,
+    deliveries: int,
+    options: FitOptions,
 ) -> Parameters:
-    """For everyone in the log, from the parameters of these ``people``, which stay as they are."""
-    rows = ids_of(people, backend.activity.people)
-    rows[rows < 0] = len(people)
+    """For everyone in a log, from the parameters of these ``people``, which stay as they are.
+
+    ``their_mail`` is the messages that any other is on. The rest of the log's ``deliveries``
+    tell only how much mail the others did not get, and for that the mail ``among_them`` serves.
+    """
+    state = _held(fitted, np.arange(len(people)), among_them.activity, options)
+    (offered,) = among_them.run_iteration([Offering(state, VARIANTS[options.variant])])
+    rest = deliveries - their_mail.activity.received.sum()
+    offered = offered * rest / among_them.activity.received.sum()
+
+    rows = ids_of(people, their_mail.activity.people)
+    is_other = rows < 0
+    rows[is_other] = len(people)
     briefly = replace(options, max_iter=min(options.max_iter, _FOLDING_ITERATIONS))
-    everyone = placed(fitted, rows, backend, briefly)
+    others = their_mail.run(partial(placed, fitted, rows, options=briefly, offered=offered))
+    everyone = fitted.of_people(np.where(is_other, 0, rows))
     for column in "membership", "popularity", "membership_sd":
-        getattr(everyone, column)[people] = getattr(fitted, column)
+        getattr(everyone, column)[is_other] = getattr(others, column)
     return everyone

@@ -150,6 +150,7 @@ def select_fit(
 
 
 def staff_of(log: PackedLog, plan: FitPlan, k: int | None) -> StaffMail:
+    logger.info("Counting each person's mail")
     automated = examined(log, plan)
     home = Home.of(log, automated, plan.home, plan.unmasked, plan.earlier)
     return staff_for(log, home, automated, k, plan.options)
@@ -185,6 +186,7 @@ def with_outsiders(found: Fit, staff: StaffMail, plan: FitPlan) -> Fit:
 def fit_groups(log: PackedLog, plan: FitPlan, checkpoint: Location | None = None) -> Fit:
     """With everyone in ``log`` treated alike."""
     k, options, earlier, info = plan.k, plan.options, plan.earlier, {}
+    logger.info("Merging replies and repeats")
     if k is None:
         info["selection"] = select_k_of(log, options)
         k = info["selection"]["k"]
@@ -247,12 +249,12 @@ def place_newcomers(log: PackedLog, model: StoredModel, unmasked: Unmasked | Non
     )
     backend = backend_for(log, model.parameters.k, options)
     rows = np.minimum(np.arange(log.people), known)
-    everyone = backend.run(partial(placed, model.parameters, rows, options=options))
+    parameters = backend.run(partial(placed, model.parameters, rows, options=options))
     newcomers = log.vocabulary.people[known:]
     return replace(
         model,
         people=newcomers,
-        parameters=everyone.of_people(slice(known, None)),
+        parameters=parameters,
         sent=log.activity.sent[known:],
         received=log.activity.received[known:],
         internal=Home.continued(newcomers, model.home, unmasked).internal,

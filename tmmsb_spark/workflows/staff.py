@@ -242,5 +242,11 @@ class StaffMail:
         """For all of ``whole``, from the parameters of ``log``, which stay as they are."""
         if self.is_whole:
             return fitted
-        backend = backend_for(self.whole, fitted.k, options)
-        return backend.run(partial(with_others, fitted, self.rows, options=options))
+        is_other = np.ones(self.whole.people, bool)
+        is_other[self.rows] = False
+        theirs = self.whole.touching(is_other)
+        if options.allows_for_bursts:
+            theirs.has_replies = self.log.has_replies  # their mail is taken as the fit's was
+        among_them, their_mail = (backend_for(log, fitted.k, options) for log in (self.log, theirs))
+        deliveries = self.whole.activity.received.sum()
+        return with_others(fitted, self.rows, among_them, their_mail, deliveries, options)
