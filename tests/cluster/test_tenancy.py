@@ -2,13 +2,14 @@ import logging
 import re
 import sys
 import time
+from unittest.mock import Mock
 from weakref import WeakSet
 
 import pytest
 from pyspark.errors import AnalysisException
 
 from tmmsb_spark.cli.terminal import progress
-from tmmsb_spark.engine import parts, workers
+from tmmsb_spark.engine import broadcast, parts, workers
 
 
 def test_spark_jobs_are_labelled_by_phase_and_iteration_even_when_quiet(spark, capsys):
@@ -58,3 +59,13 @@ def test_rows_are_used_uncached_where_a_server_refuses_to_cache(spark, monkeypat
     with parts.cached(rows) as same:
         assert same is rows
     assert "refuses to cache" in caplog.text
+
+
+def test_large_state_is_sent_where_a_server_refuses_to_show_its_settings(monkeypatch):
+    serverless = Mock()
+    serverless.conf.get.side_effect = AnalysisException("[CONFIG_NOT_AVAILABLE]")
+    monkeypatch.setattr(broadcast, "is_connect", lambda _: True)
+    state = bytes(5 << 20)
+    with broadcast.broadcast(serverless, state) as sent:
+        assert sent.value == state
+    serverless.addArtifact.assert_called_once()

@@ -146,3 +146,14 @@ def test_a_temporary_driver_reads_a_plain_path_where_it_writes_it(pretend, addre
     monkeypatch.setattr(os.path, "lexists", lambda _: True)
     pretend(address.removesuffix("/data"), "cluster")
     assert Location.of("/data/model").uri == f"{address}/model"
+
+
+def test_a_move_replaces_a_file_but_never_for_nothing(address):
+    old, new = Location.of(f"{address}/old"), Location.of(f"{address}/new")
+    old.write_bytes(b"old")
+    with pytest.raises(FileNotFoundError):
+        new.move_to(old)
+    assert old.read_bytes() == b"old"
+    new.write_bytes(b"new")
+    new.move_to(old)
+    assert old.read_bytes() == b"new" and not new.exists()

@@ -18,7 +18,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from tmmsb_spark.cli.options import JobParser, add_common_arguments
-from tmmsb_spark.cli.session import real_stderr, spark_on_demand
+from tmmsb_spark.cli.session import exit_code_kept, real_stderr, spark_on_demand
 from tmmsb_spark.cli.terminal import plain, progress
 from tmmsb_spark.errors import InputError, input_error_in, transient_cause
 from tmmsb_spark.storage.cluster import active_context
@@ -72,7 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     verbose = False
     with real_stderr():
         try:
-            args = _arguments(job, rest)
+            with exit_code_kept():
+                args = _arguments(job, rest)
             verbose = args.verbose
             with (
                 _interrupted_by_sigterm(),

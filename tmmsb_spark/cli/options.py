@@ -7,12 +7,12 @@ import math
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from tmmsb_spark.cli import glue
 from tmmsb_spark.defaults import DEFAULTS
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.engine.session import read_before_session
+from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.storage.cluster import is_from_glue
 
 T = TypeVar("T")
@@ -150,11 +150,10 @@ def checked(
 
 
 def _read_toml(path: str) -> dict[str, Any]:
+    with as_input_error(f"{path} cannot be read", "Check the path after --config.", OSError):
+        content = read_before_session(path)
     try:
-        content = Path(path).read_bytes()
         settings = tomllib.loads(content.decode(json.detect_encoding(content)))
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path after --config.") from None
     except UnicodeError:
         raise InputError(f"{path}: not UTF-8 text. Save it as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -10,6 +10,7 @@ from contextlib import (
     contextmanager,
     nullcontext,
     redirect_stderr,
+    suppress,
 )
 from typing import TYPE_CHECKING, Any
 
@@ -63,11 +64,24 @@ def spark_on_demand(args: argparse.Namespace, words: Sequence[str]) -> Iterator[
             if _needs_spark(args, scheme):
                 stack.enter_context(spark_session(args))
 
-        if is_submitted() and site_settings().get("spark.submit.deployMode") == "cluster":
+        if _is_in_cluster():
             # YARN fails a driver that starts no SparkContext, or is slow to.
             stack.enter_context(spark_session(args))
         stack.enter_context(running_job(start, words))
         yield
+
+
+@contextmanager
+def exit_code_kept() -> Iterator[None]:
+    """Around what comes before the session: YARN reports 13 for a driver that never had one."""
+    try:
+        yield
+    except Exception:
+        if _is_in_cluster() and not has_context():
+            without_waiting = {"spark.scheduler.minRegisteredResourcesRatio": "0"}
+            with suppress(Exception):  # the first error is the one to show
+                start_spark(None, without_waiting, verbose=False).stop()
+        raise
 
 
 def real_stderr() -> AbstractContextManager[Any]:
@@ -78,6 +92,10 @@ def real_stderr() -> AbstractContextManager[Any]:
     if not is_submitted() or has_context():
         return nullcontext()
     return redirect_stderr(JavaStream(jvm().java.lang.System.err, sys.stderr))  # type: ignore[type-var]
+
+
+def _is_in_cluster() -> bool:
+    return is_submitted() and site_settings().get("spark.submit.deployMode") == "cluster"
 
 
 def _needs_spark(args: argparse.Namespace, scheme: str | None) -> bool:

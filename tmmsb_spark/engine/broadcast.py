@@ -81,6 +81,14 @@ def runs_on_driver(spark: SparkSession) -> bool:
     return not is_connect(spark) and str(spark.sparkContext.master).startswith("local")
 
 
+def setting(spark: SparkSession, name: str) -> str | None:
+    """None if it is unset or hidden. Serverless Databricks raises even where there is a default."""
+    try:
+        return spark.conf.get(name)
+    except Exception:  # Spark 3.5 raises Py4J's error for an unset name
+        return None
+
+
 def parallelism(spark: SparkSession) -> int:
     """How many tasks run at once."""
     if not is_connect(spark):
@@ -110,7 +118,7 @@ def broadcast(spark: SparkSession, value: T) -> Iterator[Broadcast[T]]:
         _tidier.count(spark)
         return
     content = pickle.dumps(value, protocol=5)
-    folder = spark.conf.get(SCRATCH_PROPERTY, None) if len(content) > _PLAN_BYTES else None
+    folder = setting(spark, SCRATCH_PROPERTY) if len(content) > _PLAN_BYTES else None
     if not folder:
         yield _send(spark, content)
         return

@@ -10,7 +10,7 @@ from typing import Any
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
-from tmmsb_spark.engine.broadcast import SCRATCH_PROPERTY, is_connect, runs_on_driver
+from tmmsb_spark.engine.broadcast import SCRATCH_PROPERTY, is_connect, runs_on_driver, setting
 from tmmsb_spark.engine.tables import read_table
 from tmmsb_spark.errors import InputError, StorageError, wrong_name_reported
 from tmmsb_spark.storage import cluster
@@ -84,7 +84,7 @@ class TableOutput:
             self._check_count(folder, self._parts)
 
     def _writer(self, rows: DataFrame, counts: str, table: list[str]) -> Any:
-        provider = _setting(self._spark, "spark.sql.sources.default") or "delta"
+        provider = setting(self._spark, "spark.sql.sources.default") or "delta"
         writer = rows.writeTo(_quoted(table)).using(provider)
         writer = writer.tableProperty(KIND_PROPERTY, self.kind.marker)
         return writer.tableProperty(COUNTS_PROPERTY, counts)
@@ -158,9 +158,9 @@ def _drop(spark: SparkSession, table: list[str]) -> None:
 @contextmanager
 def _staging_folder(spark: SparkSession) -> Iterator[Location]:
     """Where executors can write if there is such a place, and else on the driver's disk."""
-    scratch, place = ScratchFolder(), _setting(spark, SCRATCH_PROPERTY)
+    scratch, place = ScratchFolder(), setting(spark, SCRATCH_PROPERTY)
     if not place and not is_connect(spark) and not runs_on_driver(spark):
-        warehouse = _setting(spark, "spark.sql.warehouse.dir") or ""
+        warehouse = setting(spark, "spark.sql.warehouse.dir") or ""
         place = warehouse if is_remote(warehouse) else None
     folder = scratch.location / "rows"
     if place:
@@ -179,19 +179,11 @@ def _is_forgotten(spark: SparkSession, table: list[str]) -> bool:
     catalog = table[0] if len(table) > 2 else spark.catalog.currentCatalog()
     if catalog.lower() != "spark_catalog":
         return False
-    if _setting(spark, "spark.sql.catalog.spark_catalog") not in _SESSION_CATALOGS:
+    if setting(spark, "spark.sql.catalog.spark_catalog") not in _SESSION_CATALOGS:
         return False
-    if _setting(spark, "spark.sql.catalogImplementation") == "in-memory":
+    if setting(spark, "spark.sql.catalogImplementation") == "in-memory":
         return True
     return cluster.is_temporary() and cluster.has_embedded_metastore()
-
-
-def _setting(spark: SparkSession, name: str) -> str | None:
-    """None if it is unset, or hidden, as most are on serverless Spark."""
-    try:
-        return spark.conf.get(name)
-    except Exception:  # Spark 3.5 raises Py4J's error for an unset name
-        return None
 
 
 def _name_parts(name: str) -> list[str]:

@@ -11,15 +11,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import (
-    contextmanager,
-    nullcontext,
-)
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.storage.cluster import has_context
+from tmmsb_spark.storage.cluster import has_context, sent_file
+from tmmsb_spark.storage.files import Location, is_remote, read_through
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -176,6 +174,36 @@ def jvm(settings: dict[str, str] | None = None) -> Any:
     if SparkContext._jvm is None:
         SparkContext._ensure_initialized(conf=SparkConf().setAll(list((settings or {}).items())))
     return SparkContext._jvm
+
+
+def read_before_session(name: str) -> bytes:
+    """A file on any store that says how to start the session, and so cannot wait for it."""
+    if not os.path.exists(name):
+        name = sent_file(name) or name
+    if os.path.exists(name):
+        return Path(name).read_bytes()  # which may be a pipe
+    can_launch = "SPARK_REMOTE" not in os.environ and java_program()
+    if has_context() or not (is_submitted() or (is_remote(name) and can_launch)):
+        return Location.of(name).read_bytes()
+    with _passing_jvm() as java:
+        return read_through(java, name)
+
+
+@contextmanager
+def _passing_jvm() -> Iterator[Any]:
+    """That of spark-submit, or else one that is ended again: a JVM's memory is fixed at launch."""
+    from pyspark.java_gateway import launch_gateway
+
+    if is_submitted():
+        yield jvm()
+        return
+    _check_spark_home()
+    gateway = launch_gateway(popen_kwargs={"stderr": subprocess.DEVNULL})
+    try:
+        yield gateway.jvm
+    finally:
+        gateway.shutdown()
+        gateway.proc.communicate()  # it ends when its standard input is closed
 
 
 def site_settings() -> Any:

@@ -4,22 +4,23 @@ Spark is never imported here. A program that has not imported it has no session,
 paths without a JVM. A job, which starts Spark as late as it can, says how in ``running_job``.
 """
 
+import posixpath
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from pyarrow import fs
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.storage.hadoop import HadoopHandler, has_driver
+from tmmsb_spark.storage.hadoop import HDFS_SCHEMES, HadoopHandler, has_driver
 
 # Given the scheme of a path, or None for a plain path; starts Spark if that would help.
 Starter = Callable[[str | None], None]
 
 # These name a NameNode, a bucket or a container, unless ``fs.defaultFS`` supplies it.
-_NEED_A_HOST = "hdfs", "webhdfs", "swebhdfs", "s3a", "gs", "abfs", "abfss", "wasb", "wasbs"
+_NEED_A_HOST = *HDFS_SCHEMES, "s3a", "gs", "abfs", "abfss", "wasb", "wasbs"
 # A server, or the client of a service such as AWS Glue's catalogue.
 _METASTORE_SERVICES = (
     "hive.metastore.uris",
@@ -27,23 +28,57 @@ _METASTORE_SERVICES = (
     "hive.imetastoreclient.factory.class",
 )
 
+_FILES_PROPERTIES = "spark.files", "spark.yarn.dist.files"  # where spark-submit puts --files
 _GLUE_FLAGS = {"--JOB_NAME", "--JOB_ID", "--JOB_RUN_ID"}
 
 _starters: list[Starter] = []
 _job_arguments: list[str] = []
-_file_systems: dict[tuple[Any, str], fs.FileSystem] = {}  # by SparkContext and address
+_file_systems: dict[tuple[Any, str], fs.FileSystem | None] = {}  # by SparkContext and address
 
 
 def hadoop_file_system(scheme: str, authority: str) -> fs.FileSystem | None:
     """None without a JVM, or if Hadoop has no driver for the scheme."""
     context, address = context_for(scheme), f"{scheme}://{authority}"
-    if context is not None and (context, address) not in _file_systems:
+    if context is not None and _file_systems.get((context, address)) is None:
         configuration = _configuration(context)
-        _check_host(scheme, authority, configuration.get("fs.defaultFS", "file:///"))
-        if has_driver(context._jvm, configuration, scheme):
-            handler = HadoopHandler(context._jvm, configuration, address)
-            _file_systems[context, address] = fs.PyFileSystem(handler)
+        _file_systems[context, address] = _opened(context._jvm, configuration, scheme, authority)
     return _file_systems.get((context, address))
+
+
+def sessionless_file_system(jvm: Any, scheme: str, authority: str) -> fs.FileSystem | None:
+    """With the site's Hadoop settings and spark-submit's. Without a scheme, the default one."""
+    configuration = jvm.org.apache.hadoop.conf.Configuration()
+    for setting in jvm.org.apache.spark.SparkConf().getAllWithPrefix("spark.hadoop."):
+        configuration.set(setting._1(), setting._2())
+    if not scheme:
+        scheme, authority, *_ = urlsplit(configuration.get("fs.defaultFS"))
+    # Or Hadoop would hand this one to the session too, whose settings may differ.
+    configuration.set(f"fs.{scheme}.impl.disable.cache", "true")
+    return _opened(jvm, configuration, scheme, authority)
+
+
+def _opened(jvm: Any, configuration: Any, scheme: str, authority: str) -> fs.FileSystem | None:
+    _check_host(scheme, authority, configuration.get("fs.defaultFS", "file:///"))
+    if not has_driver(jvm, configuration, scheme):
+        return None
+    return fs.PyFileSystem(HadoopHandler(jvm, configuration, f"{scheme}://{authority}"))
+
+
+def sent_file(name: str) -> str | None:
+    """The path or address of the file that ``--files`` sends under this name.
+
+    Only in cluster deploy mode does Spark put it in the driver's folder.
+    """
+    jvm = getattr(_context_class(), "_jvm", None)
+    if jvm is None or "/" in name:
+        return None
+    listed = ",".join(jvm.System.getProperty(key, "") for key in _FILES_PROPERTIES)
+    for file in map(urlsplit, listed.split(",")):
+        path = unquote(file.path)
+        if name == (file.fragment or posixpath.basename(path)) and path.startswith("/"):
+            is_local = file.scheme in ("", "file", "local")
+            return path if is_local else f"{file.scheme}://{file.netloc}{path}"
+    return None
 
 
 def deploy_mode() -> str:
@@ -133,5 +168,8 @@ def running_job(start: Starter, arguments: Sequence[str]) -> Iterator[None]:
 
 
 def active_context() -> Any:
-    context_class = getattr(sys.modules.get("pyspark"), "SparkContext", None)
-    return getattr(context_class, "_active_spark_context", None)
+    return getattr(_context_class(), "_active_spark_context", None)
+
+
+def _context_class() -> Any:
+    return getattr(sys.modules.get("pyspark"), "SparkContext", None)

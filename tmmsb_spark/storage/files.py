@@ -25,7 +25,7 @@ from pyarrow import fs
 
 from tmmsb_spark.errors import InputError, StorageError, UnknownFileSystem, first_line, is_transient
 from tmmsb_spark.storage import cluster
-from tmmsb_spark.storage.hadoop import HadoopHandler
+from tmmsb_spark.storage.hadoop import HDFS_SCHEMES, HadoopHandler
 
 TABLE_PREFIX = "table:"
 ARROW_SCHEMES = "s3", "s3a", "s3n", "gs", "gcs", "abfs", "abfss"  # which Arrow opens without Java
@@ -34,9 +34,7 @@ ARROW_SCHEMES = "s3", "s3a", "s3n", "gs", "gcs", "abfs", "abfss"  # which Arrow 
 _ADDRESS = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):(?://([^/]*)|(?=/))(.*)", re.DOTALL)
 _SCHEME_WITHOUT_SLASH = re.compile(r"(file|hdfs|viewfs|dbfs|s3[an]?|gs|abfss?|wasbs?):(?!/)", re.I)
 _ARROW_NAMES = {"s3a": "s3", "s3n": "s3"}
-_RENAMING_FILE_SYSTEMS = {"local", "hdfs"} | {
-    f"hadoop-{scheme}" for scheme in ("hdfs", "webhdfs", "swebhdfs", "viewfs")
-}
+_RENAMING_FILE_SYSTEMS = "local", "viewfs", *HDFS_SCHEMES
 _LARGEST_COPY = 4 << 30  # S3 copies no more than 5 GB in one request
 
 logger = logging.getLogger(__name__)
@@ -77,7 +75,7 @@ class Location:
 
     @classmethod
     def of(cls, name: "str | os.PathLike[str] | Location") -> "Location":
-        """A plain path is on the driver's disk or the default file system, whichever has it."""
+        """A plain path is sought on the driver's disk, in --files, and on ``fs.defaultFS``."""
         if isinstance(name, Location):
             return name
         name = _checked(os.fspath(name))
@@ -90,6 +88,8 @@ class Location:
         is_doubtful = os.path.isabs(name) and cluster.has_context() and cluster.is_temporary()
         if os.path.lexists(local.path) and not is_doubtful:
             return local
+        if sent := cluster.sent_file(name):
+            return cls.of(sent)
         address = cluster.on_default_file_system(name)
         return cls._remote(address) if address and cls._remote(address).exists() else local
 
@@ -194,7 +194,7 @@ class Location:
     @property
     def renames_folders(self) -> bool:
         """In one step, that is. An object store has no folders, only names with slashes."""
-        return self.filesystem.type_name.removeprefix("py::") in _RENAMING_FILE_SYSTEMS
+        return self.filesystem.type_name.removeprefix("py::hadoop-") in _RENAMING_FILE_SYSTEMS
 
     @property
     def uri(self) -> str:
@@ -340,6 +340,15 @@ class Location:
 
     def _info(self) -> fs.FileInfo:
         return self.filesystem.get_file_info(self.path)
+
+
+def read_through(jvm: Any, name: str) -> bytes:
+    """A small file, through a JVM that has no session. A plain path is on ``fs.defaultFS``."""
+    scheme, authority, path = _address_parts(name)
+    filesystem = cluster.sessionless_file_system(jvm, scheme, authority)
+    if filesystem is None:
+        return Location.of(name).read_bytes()
+    return Location(filesystem, posixpath.join(filesystem.handler.home(), path), name).read_bytes()
 
 
 def _checked(name: str) -> str:

@@ -9,13 +9,15 @@ import errno
 import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs
 
 from tmmsb_spark.errors import StorageError, first_line, java_causes
+
+HDFS_SCHEMES = "hdfs", "webhdfs", "swebhdfs"
 
 _SMALL_FILE = 1 << 20  # read in one call
 _READ_AHEAD = 256 << 10
@@ -125,14 +127,16 @@ class HadoopHandler(fs.FileSystemHandler):
     delete_file = delete_dir
 
     def move(self, src: str, dest: str) -> None:
-        """Replaces a file that is there, in one step on HDFS. Hadoop's plain rename would not."""
-        rename = self._class("org.apache.hadoop.fs.Options$Rename")
-        options = self._class("java.lang.reflect.Array").newInstance(rename._java_lang_class, 1)
-        options[0] = rename.OVERWRITE
+        """Replaces a file that is there: in one step on HDFS, and elsewhere in two."""
         with self._at(src) as source, self._at(dest) as target:
-            self._class("org.apache.hadoop.fs.FileUtil").rename(
-                self._hadoop, source, target, options
-            )
+            if self.scheme in HDFS_SCHEMES:
+                self._replace(source, target)
+                return
+            if self._hadoop.exists(target):
+                self._hadoop.getFileStatus(source)  # raises before the target is lost for nothing
+                self._hadoop.delete(target, False)
+            if not self._hadoop.rename(source, target):
+                raise StorageError(f"{self.root}{src}: could not be renamed to {dest}")
 
     def copy_file(self, src: str, dest: str) -> None:
         with self._at(src) as source, self._at(dest) as target:
@@ -161,6 +165,16 @@ class HadoopHandler(fs.FileSystemHandler):
 
     open_input_stream = open_input_file
     open_append_stream = delete_dir_contents = delete_root_dir_contents = _not_offered
+
+    @cached_property
+    def _replace(self) -> Callable[[Any, Any], None]:
+        """Hadoop's only public rename that replaces. Not every file system has a FileContext."""
+        rename = self._class("org.apache.hadoop.fs.Options$Rename")
+        options = self._class("java.lang.reflect.Array").newInstance(rename._java_lang_class, 1)
+        options[0] = rename.OVERWRITE
+        contexts = self._class("org.apache.hadoop.fs.FileContext")
+        context = contexts.getFileContext(self._hadoop.getUri(), self._configuration)
+        return lambda source, target: context.rename(source, target, options)
 
     @contextmanager
     def _at(self, path: str) -> Iterator[Any]:
@@ -238,11 +252,10 @@ class _Reader(_Stream):
         with java_errors(self._name):
             text = self._class("java.io.ByteArrayOutputStream")()
             encoder = self._class("java.util.Base64").getEncoder().wrap(text)
-            streams = self._class("org.apache.hadoop.io.IOUtils")
+            streams = self._class("org.apache.commons.io.IOUtils")
             self._stream.seek(self._position)
-            limited = self._class("org.apache.commons.io.input.BoundedInputStream")
-            streams.copyBytes(limited(self._stream, count), encoder, 1 << 16)
-            streams.closeStream(encoder)
+            streams.copyLarge(self._stream, encoder, 0, count)
+            self._class("org.apache.hadoop.io.IOUtils").closeStream(encoder)
             content = base64.b64decode(text.toString())
         if len(content) != count:
             raise StorageError(f"{self._name} changed while it was being read")

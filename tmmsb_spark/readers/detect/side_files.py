@@ -50,7 +50,8 @@ def holds_no_mail(source: Source, why: NotALog, options: ReadOptions) -> bool:
 
 
 def is_aliases(source: Source, options: ReadOptions) -> bool:
-    return options.aliases is not None and source.path == os.path.realpath(options.aliases)
+    name = os.fspath(options.aliases or "")
+    return bool(name) and (source.name == name or source.path == os.path.realpath(name))
 
 
 def is_named_as_lookup(source: Source) -> bool:
