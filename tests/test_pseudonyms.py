@@ -4,9 +4,10 @@ import pyarrow as pa
 import pytest
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.people.pseudonyms import PseudonymKey, check_key, key_id_of, read_key
+from tmmsb_spark.people.pseudonyms import PseudonymKey, check_key, key_id_of
 from tmmsb_spark.readers.clean.addresses import clean_address
 from tmmsb_spark.readers.log import batch_with_pseudonyms
+from tmmsb_spark.storage.key_file import read_key
 
 SECRET = "correct horse battery staple"
 KEY, OTHER = PseudonymKey(SECRET.encode()), PseudonymKey(b"another secret of some length")

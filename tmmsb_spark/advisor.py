@@ -15,7 +15,7 @@ import numpy as np
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.people.pseudonyms import KeyFile, check_key, is_pseudonym, read_key
+from tmmsb_spark.people.pseudonyms import check_key, is_pseudonym
 from tmmsb_spark.readers.clean.addresses import clean_address, split_addresses
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.files.small_tables import File
@@ -31,6 +31,7 @@ from tmmsb_spark.recipients.staleness import ModelAge
 from tmmsb_spark.recipients.tables import read_ranker
 from tmmsb_spark.recipients.votes import NOTHING_UNUSUAL
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
+from tmmsb_spark.storage.key_file import KeyFile, read_key
 from tmmsb_spark.storage.model_folder import StoredModel, stored_model
 
 logger = logging.getLogger(__name__)

@@ -19,12 +19,13 @@ from tmmsb_spark.evaluation.comparison import METHODS, as_table, check_methods
 from tmmsb_spark.evaluation.labels import LabelSource, read_labels
 from tmmsb_spark.evaluation.selection import CRITERIA, candidates
 from tmmsb_spark.model import TMMSBModel
-from tmmsb_spark.people.pseudonyms import KeyFile, check_key, read_key
+from tmmsb_spark.people.pseudonyms import check_key
 from tmmsb_spark.readers.clean.from_pandas import AnyFrame
 from tmmsb_spark.report import page
 from tmmsb_spark.report.export import TABLES, check_export, export, write_tables
 from tmmsb_spark.report.tracking import TrackingReport
 from tmmsb_spark.storage.files import ScratchFolder
+from tmmsb_spark.storage.key_file import KeyFile, read_key
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.workflows.compare import Split, compare_on_split
 from tmmsb_spark.workflows.evaluate import evaluate_model

@@ -16,7 +16,7 @@ from tmmsb_spark.engine.parts import cached, refuses_to_cache
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, check_at_least
 from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.people.pseudonyms import check_key, check_key_id, key_id_of, read_key
+from tmmsb_spark.people.pseudonyms import check_key, check_key_id, key_id_of
 from tmmsb_spark.readers.clean import masked_domains
 from tmmsb_spark.readers.clean.aliases import HASHED_TAGS, Aliases
 from tmmsb_spark.readers.clean.dataframes import (
@@ -29,6 +29,7 @@ from tmmsb_spark.readers.clean.dataframes import (
 )
 from tmmsb_spark.readers.clean.from_pandas import AnyFrame, in_spark
 from tmmsb_spark.readers.detect.ingested import domains_in
+from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.workflows.staff import Unmasked
 

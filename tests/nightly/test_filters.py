@@ -9,13 +9,13 @@ import pytest
 from tests.nightly.days import Site, daily_lines, day_numbered
 from tests.samples import address
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.people.pseudonyms import read_key
 from tmmsb_spark.readers.clean.filters import Filters
 from tmmsb_spark.readers.detect.inventory import take_inventory
 from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.read.pipeline import read_in_process
 from tmmsb_spark.readers.reading import Preview
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.workflows.nightly.filters import ReadingRecord
 from tmmsb_spark.workflows.nightly.store import Store
 

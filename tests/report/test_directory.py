@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.people.pseudonyms import read_key
 from tmmsb_spark.readers import directory as directories
+from tmmsb_spark.storage.key_file import read_key
 
 PEOPLE = ["ana@example.com", "jose@example.com", "cho@example.com"]
 EXPORTS = {

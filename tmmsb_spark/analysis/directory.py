@@ -13,11 +13,12 @@ import pandas as pd
 from tmmsb_spark.analysis.memberships import largest_first
 from tmmsb_spark.analysis.text import safe_label
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.people.pseudonyms import PseudonymKey, check_key, errors_redacted, read_key
+from tmmsb_spark.people.pseudonyms import PseudonymKey, check_key, errors_redacted
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.directory import NO_VALUE, StaffTable, addresses_in, is_code
 from tmmsb_spark.readers.files.small_tables import File
 from tmmsb_spark.readers.options import ReadOptions
+from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import StoredModel
 
 

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING
 from tmmsb_spark.cli.options import add_count, number, whole_number
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.defaults import DEFAULTS
-from tmmsb_spark.people.pseudonyms import check_key_id, errors_redacted, key_id_of, read_key
+from tmmsb_spark.people.pseudonyms import check_key_id, errors_redacted, key_id_of
 from tmmsb_spark.readers.clean.aliases import read_aliases
 from tmmsb_spark.readers.files.sources import check_exists
 from tmmsb_spark.readers.formats import FLAGS
 from tmmsb_spark.readers.options import DATE_ORDERS, DEFAULT_BAD_SHARE, ReadOptions
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import read_model
 
 if TYPE_CHECKING:

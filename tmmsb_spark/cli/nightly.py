@@ -17,8 +17,8 @@ from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.summaries import automated_in, describe_automated, describe_choices
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.people.pseudonyms import read_key
 from tmmsb_spark.readers.options import zone_named
+from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import read_model
 from tmmsb_spark.workflows.nightly.choices import CHOSEN_AGAIN
 from tmmsb_spark.workflows.nightly.request import Request, check_request

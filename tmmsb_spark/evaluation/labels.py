@@ -16,10 +16,11 @@ from scipy import sparse
 
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.ranking import mean, standard_error
-from tmmsb_spark.people.pseudonyms import KeyFile, errors_redacted, read_key
+from tmmsb_spark.people.pseudonyms import errors_redacted
 from tmmsb_spark.readers.clean.addresses import clean_address
 from tmmsb_spark.readers.files.small_tables import read_rows
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.key_file import KeyFile, read_key
 from tmmsb_spark.storage.model_folder import MODEL, read_model
 
 EXACT_PEOPLE = 5000  # with more labelled people, BCubed samples pairs

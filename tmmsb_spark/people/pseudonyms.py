@@ -7,9 +7,7 @@ shows by its people alone which key made it, and pseudonyms are never hashed a s
 Stored models hold these ids, so the way that they are made can never change.
 """
 
-import codecs
 import hmac
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,10 +18,6 @@ import pyarrow.compute as pc
 
 from tmmsb_spark.errors import InputError
 
-KeyFile = str | os.PathLike[str]
-
-_FEWEST_BYTES, _MOST_BYTES = 16, 65_536
-_MAKE_ONE = "Make one with 'openssl rand -hex 32 > pseudonym.key'."
 _PERSON = r"p-([0-9a-f]{8})-[0-9a-f]{16}"
 _MESSAGE = r"m-([0-9a-f]{8})-[0-9a-f]{32}"
 _IS_PERSON, _IS_MESSAGE = re.compile(_PERSON).fullmatch, re.compile(_MESSAGE).fullmatch
@@ -83,28 +77,6 @@ class PseudonymKey:
         return pseudonym[0]
 
 
-def read_key(path: KeyFile | None) -> PseudonymKey | None:
-    """The key in a file on this machine, or None for no file."""
-    if path is None:
-        return None
-    try:
-        with open(path, "rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        # The path is not repeated: it may be the secret itself, given by mistake.
-        raise InputError(
-            f"the file of --pseudonym-key cannot be read: {error.strerror}. "
-            "Give the path of a file on this machine that holds the key."
-        ) from None
-    secret = _as_typed(content)
-    if len(secret) < _FEWEST_BYTES or len(content) > _MOST_BYTES:
-        raise InputError(
-            f"{os.fspath(path)}: a pseudonym key needs {_FEWEST_BYTES} to {_MOST_BYTES:,} "
-            f"characters. {_MAKE_ONE}"
-        )
-    return PseudonymKey(secret)
-
-
 def is_pseudonym(name: str) -> bool:
     return bool(_IS_PERSON(name))
 
@@ -145,10 +117,3 @@ def errors_redacted(key: PseudonymKey | None) -> Iterator[None]:
             error.args = (key.redact(str(error)),)
             error.__suppress_context__, error.__cause__ = True, None
         raise
-
-
-def _as_typed(content: bytes) -> bytes:
-    """Without what an editor or a shell adds: a byte-order mark, UTF-16, a final line break."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8).strip()

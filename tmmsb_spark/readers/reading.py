@@ -15,7 +15,7 @@ from tmmsb_spark.engine.held_parts import HeldParts
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, check_options, input_error_in
-from tmmsb_spark.people.pseudonyms import PseudonymKey, errors_redacted, is_pseudonym, read_key
+from tmmsb_spark.people.pseudonyms import PseudonymKey, errors_redacted, is_pseudonym
 from tmmsb_spark.readers.clean.aliases import HASHED_TAGS, Aliases
 from tmmsb_spark.readers.clean.events import Events
 from tmmsb_spark.readers.clean.filters import Filters
@@ -28,6 +28,7 @@ from tmmsb_spark.readers.read.cluster import read_on_cluster
 from tmmsb_spark.readers.read.pipeline import read_in_process
 from tmmsb_spark.readers.read.scans import cell_columns
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import read_info
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]

@@ -21,9 +21,10 @@ from tmmsb_spark.inference.automated import (
 )
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.sums import Sums
-from tmmsb_spark.people.pseudonyms import KeyFile, is_pseudonym, key_id_of, read_key
+from tmmsb_spark.people.pseudonyms import is_pseudonym, key_id_of
 from tmmsb_spark.readers.clean.arrays import matching
 from tmmsb_spark.readers.clean.filters import exclusion_pattern
+from tmmsb_spark.storage.key_file import KeyFile, read_key
 
 logger = logging.getLogger(__name__)
 

@@ -15,10 +15,10 @@ import pyarrow as pa
 
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.people.domains import domains_above
-from tmmsb_spark.people.pseudonyms import read_key
 from tmmsb_spark.readers.clean.aliases import Aliases, read_aliases
 from tmmsb_spark.readers.clean.filters import domain_pattern, exclusion_pattern
 from tmmsb_spark.readers.options import ReadOptions
+from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.workflows.nightly.store import Store
 
 # They say what the input means, so under others the same logs may give other messages.
