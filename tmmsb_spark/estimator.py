@@ -12,6 +12,7 @@ from tmmsb_spark.params import SharedParams
 from tmmsb_spark.readers.clean.from_pandas import AnyFrame
 from tmmsb_spark.storage.files import Location, ScratchFolder
 from tmmsb_spark.storage.layouts import CHECKPOINTS
+from tmmsb_spark.storage.migrations import migrate_params
 from tmmsb_spark.workflows.automated import Overrides
 from tmmsb_spark.workflows.fit import FitPlan, fit_log
 from tmmsb_spark.workflows.model_building import train_and_save
@@ -109,16 +110,7 @@ class TMMSB(Estimator[TMMSBModel], SharedParams, DefaultParamsReadable, DefaultP
 
 class _Reader(DefaultParamsReader):
     def load(self, path: str) -> TMMSB:
-        estimator = super().load(path)
-        if estimator.hasDefault("k"):
-            _migrate(estimator)
-        return estimator
-
-
-def _migrate(estimator: TMMSB) -> None:
-    """Up to release 0.2, k was chosen only on request, and tol=1e-5 meant the default rule."""
-    if not estimator.isSet("autoK") and not estimator.isSet("k"):
-        estimator.setParams(autoK=False)
-    if estimator._given("inference") != "mean-field" and estimator.getTol() == 1e-5:
-        estimator.setTol(None)
-    estimator._defaultParamMap = TMMSB()._resetUid(estimator.uid)._defaultParamMap
+        saved = super().load(path)
+        params = {param.name: value for param, value in saved._paramMap.items()}
+        defaults = [param.name for param in saved._defaultParamMap]
+        return type(saved)()._resetUid(saved.uid).setParams(**migrate_params(params, defaults))

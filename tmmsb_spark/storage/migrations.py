@@ -1,10 +1,10 @@
-"""Bring a model of an earlier format up to date as it is loaded. Nothing else knows old formats.
+"""Bring what an earlier release stored up to date as it is loaded. Nothing else knows old formats.
 
-Format 1 is that of releases 0.1 and 0.2, which added keys, columns and tables as they went.
-The folder is never changed, and saving the loaded model keeps all that it held.
+A model's format 1 is that of releases 0.1 and 0.2, which added keys, columns and tables as they
+went. The folder is never changed, and saving the loaded model keeps all that it held.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import asdict
 from datetime import date
 from typing import Any
@@ -19,7 +19,8 @@ from tmmsb_spark.people.identities import NUMERIC_ID, canonical, true_id, whole
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.layouts import LAYOUTS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # of a model
+TRACKING_VERSION = 2
 
 
 def migrate(info: dict[str, Any], people: pa.Table) -> tuple[dict[str, Any], pa.Table]:
@@ -58,6 +59,34 @@ def migrate_info(info: dict[str, Any]) -> dict[str, Any]:
         if ranker.get("format") == 1 or "is_small" in ranker:
             info |= {"recipients": {}, "retired_recipients": ranker}
     return info | {"format_version": FORMAT_VERSION}
+
+
+def migrate_params(params: dict[str, Any], defaults: Collection[str]) -> dict[str, Any]:
+    """Those of a saved Estimator, alone or in a Pipeline, given the names of its saved defaults.
+
+    Up to release 0.2, k had a default and was chosen only on request, and tol=1e-5 meant the
+    default stopping rule.
+    """
+    if "k" not in defaults:
+        return params
+    if "k" not in params:
+        params = {"autoK": False} | params
+    if params.get("inference") != "mean-field" and params.get("tol") == 1e-5:
+        params = params | {"tol": None}
+    return params
+
+
+def migrate_tracking(summary: dict[str, Any]) -> dict[str, Any]:
+    """The content of track.json, with today's keys and meanings."""
+    options = {"split": None, "warm_start": None} | summary["options"]
+    summary = {"compared": None} | summary | {"options": options}
+    if summary["format_version"] > 1:
+        return summary
+    if options.get("tol") == 1e-5:  # written whether or not it was given, so either may follow
+        del options["tol"]
+    if "input" in summary:  # a run from Python did not record its key
+        summary["pseudonym_key_id"] = summary["input"].get("pseudonym_key_id")
+    return {"home": [], "selection": None} | summary
 
 
 def with_defaults(info: dict[str, Any]) -> dict[str, Any]:

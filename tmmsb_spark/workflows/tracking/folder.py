@@ -22,13 +22,13 @@ from tmmsb_spark.storage.formats import (
     write_arrays,
     write_tables,
 )
+from tmmsb_spark.storage.migrations import TRACKING_VERSION, migrate_tracking
 from tmmsb_spark.storage.model_folder import StoredModel, require
 from tmmsb_spark.storage.output import OutputKind
 from tmmsb_spark.workflows.tracking.chain import Carried, MoveCounts, Moves
 from tmmsb_spark.workflows.tracking.periods import SlicedMail
 from tmmsb_spark.workflows.tracking.windows import Calendar
 
-FORMAT_VERSION = 2
 TRACKING = OutputKind("the output of track", "track.json")
 PAGE = OutputKind("the page of track", "tmmsb-spark track", is_file=True)
 TABLES = "windows", "moves", "groups", "traffic"
@@ -119,7 +119,7 @@ def check_version(folder: Location) -> None:
         version = int((folder / TRACKING.marker).read_json()["format_version"])
     except MALFORMED:  # no such file, or not one of ours
         return
-    check_not_newer(folder, version, FORMAT_VERSION)
+    check_not_newer(folder, version, TRACKING_VERSION)
 
 
 def read_summary(folder: Location) -> dict[str, Any]:
@@ -128,23 +128,10 @@ def read_summary(folder: Location) -> dict[str, Any]:
     error, fix = f"{folder}: track.json is damaged", "Run track again with --overwrite."
     with as_input_error(error, fix, *MALFORMED):
         summary = (folder / TRACKING.marker).read_json()
-        check_not_newer(folder, summary["format_version"], FORMAT_VERSION)
+        check_not_newer(folder, summary["format_version"], TRACKING_VERSION)
         for key in "options", "models":
             require(isinstance(summary[key], dict), f"{key} is not an object")
-        return _migrated(summary)
-
-
-def _migrated(summary: dict[str, Any]) -> dict[str, Any]:
-    """An older ``track.json``, with the keys and meanings of today's."""
-    options = {"split": None, "warm_start": None} | summary["options"]
-    summary = {"compared": None} | summary | {"options": options}
-    if summary["format_version"] > 1:
-        return summary
-    if options.get("tol") == 1e-5:  # written whether or not it was given, so either may follow
-        del options["tol"]
-    if "input" in summary:  # a run from Python did not record its key
-        summary["pseudonym_key_id"] = summary["input"].get("pseudonym_key_id")
-    return {"home": [], "selection": None} | summary
+        return migrate_tracking(summary)
 
 
 def write_results(folder: Location, summary: dict[str, Any], tables: dict[str, pa.Table]) -> None:

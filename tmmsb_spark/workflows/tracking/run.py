@@ -22,6 +22,7 @@ from tmmsb_spark.people.pseudonyms import key_id_of
 from tmmsb_spark.readers.options import instant, zone_named
 from tmmsb_spark.storage.atomic import current
 from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.migrations import TRACKING_VERSION
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_info, read_model
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.version import __version__, source_digest
@@ -38,7 +39,6 @@ from tmmsb_spark.workflows.splits import WindowedLog, WindowTotals
 from tmmsb_spark.workflows.staff import Home, StaffMail, Unmasked, count_among, staff_for
 from tmmsb_spark.workflows.tracking.chain import Carried, Moves, fit_window
 from tmmsb_spark.workflows.tracking.folder import (
-    FORMAT_VERSION,
     PAGE,
     TRACKING,
     Described,
@@ -186,7 +186,7 @@ class Tracker:
             kept = walk.keep(self.earlier, earlier_models, folder)
             walk.fit(kept, folder)
             summary = {
-                "format_version": FORMAT_VERSION,
+                "format_version": TRACKING_VERSION,
                 "options": options.flat(),
                 "home": list(home.domains),
                 "pseudonym_key_id": key_id,
