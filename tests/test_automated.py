@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.automated import even_firm, planted
 from tests.samples import address
-from tmmsb_spark import TMMSB, InputError, read_messages
+from tmmsb_spark import TMMSB, InputError, read_messages, select_k
 from tmmsb_spark.storage.model_folder import read_model
 from tmmsb_spark.workflows.automated import Overrides
 
@@ -72,9 +72,11 @@ def test_overrides_work_under_pseudonyms_and_are_not_stored(spark, log, tmp_path
     with pytest.raises(InputError, match="needs their key"):
         estimator.fit(messages)
     estimator.setParams(pseudonymKey=key, groupsOnly=True).fit(messages).save(tmp_path / "model")
+    params = {"automated": [address(5)], "pseudonymKey": key, "groupsOnly": True, "restarts": 1}
+    select_k(messages, [3], **params).save(tmp_path / "chosen")
     expected = Overrides.of([JOURNAL, address(5)], None, key).automated
     assert automated(read_model(str(tmp_path / "model"))) == list(expected)
-    files = [path for path in (tmp_path / "model").rglob("*") if path.is_file()]
+    files = [path for path in tmp_path.glob("*/**/*") if path.is_file()]
     assert not any(b"@example" in path.read_bytes() for path in files)
     with pytest.raises(InputError, match="cannot be tried on pseudonyms"):
         Overrides.of(["noreply@*"], None, key)

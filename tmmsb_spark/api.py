@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from datetime import date
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -24,13 +25,11 @@ from tmmsb_spark.readers.clean.from_pandas import AnyFrame
 from tmmsb_spark.report import page
 from tmmsb_spark.report.export import TABLES, check_export, export, write_tables
 from tmmsb_spark.report.tracking import TrackingReport
-from tmmsb_spark.storage.files import ScratchFolder
 from tmmsb_spark.storage.key_file import KeyFile, read_key
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.workflows.compare import Split, compare_on_split
 from tmmsb_spark.workflows.evaluate import evaluate_model
 from tmmsb_spark.workflows.fit import select_fit
-from tmmsb_spark.workflows.model_building import train_and_save
 from tmmsb_spark.workflows.tracking.folder import Tracking
 from tmmsb_spark.workflows.tracking.run import Tracker, TrackOptions
 
@@ -67,12 +66,8 @@ def select_k(
     estimator = _estimator(params)
     if criterion is not None:
         check_choice("criterion", criterion, CRITERIA)
-    ks, scratch = None if k is None else candidates(list(k)), ScratchFolder()
-    plan = estimator._plan()
-    with estimator._packed(dataset) as (log, unmasked):
-        fit = select_fit(log, replace(plan, unmasked=unmasked), ks, criterion)
-        stored = train_and_save(scratch.location, log, fit, skipped_rows=log.vocabulary.unusable)
-    return estimator._copyValues(TMMSBModel(stored, scratch))
+    ks = None if k is None else candidates(list(k))
+    return estimator._fitted(dataset, partial(select_fit, ks=ks, criterion=criterion))
 
 
 def evaluate(

@@ -1,11 +1,14 @@
 """The pyspark.ml Estimator."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultParamsWritable
 
+from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.model import TMMSBModel
 from tmmsb_spark.params import SharedParams
@@ -14,7 +17,7 @@ from tmmsb_spark.storage.files import Location, ScratchFolder
 from tmmsb_spark.storage.layouts import CHECKPOINTS
 from tmmsb_spark.storage.migrations import migrate_params
 from tmmsb_spark.workflows.automated import Overrides
-from tmmsb_spark.workflows.fit import FitPlan, fit_log
+from tmmsb_spark.workflows.fit import Fit, FitPlan, fit_log
 from tmmsb_spark.workflows.model_building import train_and_save
 
 _UNCHOSEN_K = 10
@@ -90,18 +93,19 @@ class TMMSB(Estimator[TMMSBModel], SharedParams, DefaultParamsReadable, DefaultP
         return FitPlan.of(k, self._given_options(), warm_start, home, groups_only, overrides)
 
     def _fit(self, dataset: AnyFrame) -> TMMSBModel:
-        plan = self._plan()
-        checkpoint = None
-        if self.isSet("checkpointDir"):
-            checkpoint = Location.to_write(self._given("checkpointDir")) / "tmmsb-checkpoint"
-        scratch = ScratchFolder()
+        if not self.isSet("checkpointDir"):
+            return self._fitted(dataset, fit_log)
+        checkpoint = Location.to_write(self._given("checkpointDir")) / "tmmsb-checkpoint"
+        model = self._fitted(dataset, partial(fit_log, checkpoint=checkpoint))
+        CHECKPOINTS.remove(checkpoint)
+        return model
+
+    def _fitted(self, dataset: AnyFrame, fit: Callable[[PackedLog, FitPlan], Fit]) -> TMMSBModel:
+        plan, scratch = self._plan(), ScratchFolder()
         with self._packed(dataset, plan.earlier) as (log, unmasked):
-            fit = fit_log(log, replace(plan, unmasked=unmasked), checkpoint)
-            stored = train_and_save(
-                scratch.location, log, fit, skipped_rows=log.vocabulary.unusable
-            )
-        if checkpoint is not None:
-            CHECKPOINTS.remove(checkpoint)
+            found = fit(log, replace(plan, unmasked=unmasked))
+            skipped = log.vocabulary.unusable
+            stored = train_and_save(scratch.location, log, found, skipped_rows=skipped)
         model = self._copyValues(TMMSBModel(stored, scratch))._resetUid(self.uid)
         # As pseudonyms, where there is a key: a saved model holds its params.
         automated, people = plan.overrides.automated, plan.overrides.not_automated
