@@ -8,7 +8,7 @@ import pytest
 
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.migrations import respelled
+from tmmsb_spark.storage.migrations import migrate_params, respelled
 from tmmsb_spark.storage.model_folder import read_model
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -56,3 +56,17 @@ def test_an_old_models_busiest_spelling_takes_the_true_id():
 )
 def test_an_old_model_finds_people_whose_spelling_is_now_undone(stored, found):
     assert respelled(pa.array(stored), np.ones(4)).to_pylist() == found
+
+
+@pytest.mark.parametrize(
+    ("saved", "changed"),
+    [
+        ({}, {"autoK": False}),
+        ({"autoK": True}, {}),
+        ({"k": 3, "tol": 1e-5}, {"tol": None}),
+        ({"k": 3, "tol": 1e-5, "inference": "mean-field"}, {}),
+    ],
+)
+def test_an_estimator_saved_when_k_had_a_default_keeps_its_meaning(saved, changed):
+    assert migrate_params(saved, ["k", "seed"]) == saved | changed
+    assert migrate_params(saved, ["seed"]) == saved
