@@ -12,7 +12,6 @@ from tmmsb_spark.workflows.model_building import fit_and_save
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s INPUT... --output MODEL [options]"
     add_output_arguments(parser, "the model folder to write", metavar="MODEL")
     add_plan_arguments(parser)
     add_input_arguments(parser)

@@ -5,7 +5,7 @@ Nothing here imports Spark until a log is opened.
 
 import argparse
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
@@ -17,15 +17,18 @@ from tmmsb_spark.readers.clean.aliases import read_aliases
 from tmmsb_spark.readers.files.sources import check_exists
 from tmmsb_spark.readers.formats import FLAGS
 from tmmsb_spark.readers.options import DATE_ORDERS, DEFAULT_BAD_SHARE, ReadOptions
+from tmmsb_spark.recipients.untrained import NO_RANKER
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import read_model
+from tmmsb_spark.storage.output import OutputKind
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from tmmsb_spark.engine.packed_log import PackedLog
     from tmmsb_spark.readers.log import Log
+    from tmmsb_spark.workflows.answering import Asked
 
 
 def add_input_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
@@ -81,6 +84,23 @@ def add_input_arguments(parser: argparse.ArgumentParser, required: bool = True) 
     )
 
 
+def add_recent_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--recent",
+        metavar="INPUT",
+        action="append",
+        help="mail since the model was fitted, read like INPUT but without --since and --until; "
+        "may be repeated",
+    )
+
+
+def recent_input(args: argparse.Namespace) -> argparse.Namespace:
+    """``args`` with --recent as the input, checked. The dates only choose what to answer."""
+    recent = argparse.Namespace(**vars(args) | {"input": args.recent, "since": None, "until": None})
+    check_input(recent)
+    return recent
+
+
 def check_input(args: argparse.Namespace) -> None:
     """Everything that can be checked before Spark starts."""
     options = read_options(args)
@@ -123,6 +143,33 @@ def open_packed(args: argparse.Namespace) -> Iterator[tuple["Log", "PackedLog"]]
         ) as log,
     ):
         yield source, log
+
+
+@contextmanager
+def open_asked(
+    args: argparse.Namespace, kind: OutputKind, drafts: bool = False
+) -> Iterator[tuple["Asked", list[str]]]:
+    """For ``recommend`` and ``score``, with the summary's first lines. Leaving it publishes."""
+    from tmmsb_spark.engine.publishing import rows_output
+    from tmmsb_spark.workflows.answering import Asked
+
+    check_input(args)
+    of_recent = recent_input(args) if args.recent else None
+    inputs = [*args.input, *(args.recent or []), args.model]
+    output = rows_output(args.output, kind, args.overwrite, inputs)
+    model = read_model(args.model)
+    with (
+        spark_session(args) as spark,
+        open_input(spark, args, drafts) as log,
+        open_input(spark, of_recent) if of_recent else nullcontext() as recent,
+        output.staged() as folder,
+    ):
+        lines = [log.summary()]
+        if recent:
+            lines.append(f"Recent mail: {recent.summary()}")
+        if not model.has_ranker:
+            lines.append(f"Note: {NO_RANKER}")
+        yield Asked(spark, log, recent, model, folder), lines
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:

@@ -4,8 +4,13 @@ import argparse
 import logging
 
 from tmmsb_spark.advisor import Advisor
-from tmmsb_spark.cli.answering import add_recent_argument, answered, recent_input
-from tmmsb_spark.cli.inputs import add_input_arguments, open_input
+from tmmsb_spark.cli.inputs import (
+    add_input_arguments,
+    add_recent_argument,
+    open_asked,
+    open_input,
+    recent_input,
+)
 from tmmsb_spark.cli.options import add_count, add_model_argument, add_output_arguments
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.terminal import table
@@ -15,9 +20,6 @@ from tmmsb_spark.readers.clean.addresses import split_addresses
 from tmmsb_spark.recipients.history import MOST_RECIPIENTS, NO_TIME
 from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.windows import LIVE_WINDOW
-from tmmsb_spark.storage.output import OutputKind
-
-SUGGESTIONS = OutputKind("a folder of suggestions", "_recommend.json")
 
 logger = logging.getLogger(__name__)
 
@@ -82,10 +84,10 @@ def _observe_recent(advisor: Advisor, sender: str, args: argparse.Namespace) -> 
 
 
 def _all_drafts(args: argparse.Namespace) -> str:
-    from tmmsb_spark.recipients.batch import recommend
+    from tmmsb_spark.workflows.answering import SUGGESTIONS, write_suggestions
 
-    with answered(args, SUGGESTIONS, recommend, {"top": args.top}, drafts=True) as found:
-        _, (drafts, unknown), lines = found
+    with open_asked(args, SUGGESTIONS, drafts=True) as (asked, lines):
+        drafts, unknown = write_suggestions(asked, args.top)
     lines.append(f"Suggested up to {args.top} people for each of {drafts:,} drafts.")
     if unknown:
         lines.append(f"Drafts with people whom the model does not know: {unknown:,}.")
