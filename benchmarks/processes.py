@@ -2,12 +2,17 @@
 
 import contextlib
 import math
+import os
+import re
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
 
 import psutil
 
@@ -25,18 +30,34 @@ class Measured:
     def times_of(self, prefix: str) -> list[float]:
         return [when for when, line in self.lines if line.startswith(prefix)]
 
+    @property
+    def phases(self) -> str:
+        """The seconds after each kind of progress line, where that is one or more."""
+        steps = [(when, line) for when, line in self.lines if re.match("(?!Warning)[A-Z]", line)]
+        seconds: Counter[str] = Counter()
+        for (began, line), (ended, _) in pairwise([(0, "Start"), *steps, (self.seconds, "")]):
+            seconds[re.sub(r"\s*[\d:].*", "", line)[:40] or "Steps"] += ended - began
+        return "; ".join(f"{name} {took:.1f}" for name, took in seconds.items() if took >= 1)
+
+    @property
+    def longest_silence(self) -> float:
+        times = [0, *(when for when, _ in self.lines), self.seconds]
+        return max(later - earlier for earlier, later in pairwise(times))
+
     def __str__(self) -> str:
         memory = ", ".join(f"{name} {size:.2f}" for name, size in self.memory.items())
-        return f"{self.seconds:.1f} s; peak GiB: {memory}"
+        return f"{'stopped at ' * self.was_stopped}{self.seconds:.1f} s; peak GiB: {memory}"
 
 
-def run_module(
-    module: str, *arguments: object, most_seconds: float = math.inf, folder: str | None = None
+def run_python(
+    *arguments: object, most_seconds: float = math.inf, folder: Path | None = None
 ) -> Measured:
-    command = [sys.executable, "-m", module, *map(str, arguments)]
+    """With the package of the checkout in ``folder``, if one is given."""
+    command = [sys.executable, *map(str, arguments)]
+    place = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}} if folder else {}
     measured, began = Measured(), time.perf_counter()
     with tempfile.TemporaryFile() as out:
-        process = psutil.Popen(command, stdout=out, stderr=subprocess.PIPE, text=True, cwd=folder)
+        process = psutil.Popen(command, stdout=out, stderr=subprocess.PIPE, text=True, **place)
 
         def listen() -> None:
             for line in process.stderr:
@@ -57,6 +78,10 @@ def run_module(
         last_lines = "\n".join(line for _, line in measured.lines[-20:])
         raise SystemExit(f"{' '.join(command)} failed:\n{last_lines}")
     return measured
+
+
+def run_module(module: str, *arguments: object, **options: object) -> Measured:
+    return run_python("-m", module, *arguments, **options)
 
 
 def run_job(*arguments: object) -> Measured:

@@ -58,7 +58,7 @@ def recovered(design: Design, seeds: int, is_marked: bool = True, **given: objec
 
 
 def recovery(args: argparse.Namespace) -> None:
-    """Workload L itself is fitted, and measured in the same way, by ``benchmarks.speed``."""
+    """Workload L itself is fitted, and measured in the same way, by ``benchmarks.simulated``."""
     paper_3, covered = PRESETS["paper-3"], {COVERED: "0.80 to 0.95"}
     rows = recovered(paper_3, args.simulations, variant="paper")
     show("paper-3", rows, {B_ERROR: "≤ 0.030"} | covered)

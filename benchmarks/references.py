@@ -1,9 +1,7 @@
-"""The Spark programs that our times are divided by. They start Spark just as our jobs do."""
+"""The Spark programs that our times are divided by."""
 
-import os
 import sys
 
-import pandas as pd
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -29,20 +27,18 @@ def als(spark: SparkSession, path: str) -> None:
     fitted.userFactors.count()
 
 
-def trivial_udf(spark: SparkSession) -> None:
-    @F.pandas_udf("long")
-    def same(numbers: pd.Series) -> pd.Series:
-        return numbers
-
-    spark.range(10).select(same("id")).collect()
+def session() -> SparkSession:
+    """Sized for the machine as our jobs are, but with all that speeds up work inside Java."""
+    for_java = {
+        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        "spark.sql.adaptive.enabled": "true",
+        "spark.sql.codegen.wholeStage": "true",
+        "spark.buffer.size": "65536",
+    }
+    return start_spark(None, for_java, verbose=False)
 
 
 if __name__ == "__main__":
-    # ALS works in Java, so it gets the optimising compiler, and shuffles sized for the machine.
-    for_java = {
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
-        "spark.sql.shuffle.partitions": str(4 * os.cpu_count()),
-    }
-    session = start_spark(None, for_java if sys.argv[1] == "als" else {}, verbose=False)
-    {"als": als, "trivial-udf": trivial_udf}[sys.argv[1]](session, *sys.argv[2:])
-    session.stop()
+    spark = session()
+    {"als": als}[sys.argv[1]](spark, *sys.argv[2:])
+    spark.stop()
