@@ -104,6 +104,8 @@ def jobs(site, logs, killed):
         "unshared": f"ingest /ingested --output file://{site.disk}/unshared",
         "plain": "ingest /ingested --output plain",
         "report": f"report --model /model --output s3a://{BUCKET}/report.html",
+        "file": "export --model /model --to gexf --output hdfs:///graph",
+        "file again": "export --model /model --to graphml --output hdfs:///graph --overwrite",
     }
     if IS_FULL:
         commands |= {
@@ -139,6 +141,11 @@ def test_jobs_read_and_write_hdfs_in_every_spelling(site, jobs):
     assert f"from {3 * A_DAY} messages" in jobs["fit"]["said"]
     assert not (site.disk / "hdfs:").exists()
     assert jobs["name"] == "chosen"
+
+
+def test_a_file_on_hdfs_is_replaced(site, jobs, tmp_path):
+    assert jobs["file"]["code"] == jobs["file again"]["code"] == 0
+    assert "<graphml" in site.download("hdfs:///graph", tmp_path / "graph").read_text()
 
 
 def test_a_folder_that_the_worker_cannot_see(site, jobs):
