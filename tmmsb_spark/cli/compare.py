@@ -5,11 +5,9 @@ from typing import Any
 
 from tmmsb_spark.cli.fit_options import (
     add_fit_arguments,
-    add_home_argument,
     add_k_argument,
     add_measure_arguments,
-    given_options,
-    overrides,
+    fit_plan,
 )
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.options import add_count, add_output_arguments, number
@@ -22,7 +20,6 @@ from tmmsb_spark.evaluation.labels import read_labels
 from tmmsb_spark.report.comparison import save_comparison_plots
 from tmmsb_spark.storage.output import Output, OutputKind
 from tmmsb_spark.workflows.compare import SPLITS, Split, compare_on_split
-from tmmsb_spark.workflows.fit import FitPlan
 
 COMPARISON = OutputKind("the output of compare", "comparison.json")
 _TITLES = {
@@ -60,13 +57,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_count(group, "--test-messages", f"for active-senders (default: {DEFAULTS.test_messages})")
     add_count(group, "--test-senders", f"for active-senders (default: {DEFAULTS.test_senders})")
-    add_home_argument(parser)
     add_fit_arguments(parser)
     add_input_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> str:
-    plan = FitPlan.of(None, given_options(args), None, args.home, overrides=overrides(args))
+    plan = fit_plan(args)
     methods = _methods(args)
     split = Split.of(
         args.split,

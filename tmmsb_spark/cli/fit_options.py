@@ -27,8 +27,8 @@ def add_k_or_auto_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_home_argument(parser: argparse.ArgumentParser) -> None:
-    """With the other flags that say whose mail defines the groups."""
+def _add_staff_arguments(parser: argparse.ArgumentParser) -> None:
+    """They say whose mail defines the groups."""
     parser.add_argument(
         "--home",
         metavar="DOMAIN,...",
@@ -64,13 +64,13 @@ def add_plan_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--warm-start", metavar="MODEL", help="continue from this model; groups keep their numbers"
     )
-    add_home_argument(parser)
     add_groups_only_argument(parser)
     add_fit_arguments(parser)
 
 
 def add_fit_arguments(parser: argparse.ArgumentParser, by_window: bool = False) -> None:
     """A fit ``by_window`` is always collapsed."""
+    _add_staff_arguments(parser)
     group = parser.add_argument_group("fitting")
     group.add_argument(
         "--variant",
@@ -124,10 +124,12 @@ def given_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_plan(args: argparse.Namespace) -> "FitPlan":
+    """Without a k for a job that tries several. Not every job has the other flags either."""
     from tmmsb_spark.workflows.fit import FitPlan  # it imports Spark
 
-    given = given_options(args)
-    return FitPlan.of(args.k, given, args.warm_start, args.home, args.groups_only, overrides(args))
+    k = args.k if isinstance(args.k, int) else None
+    warm_start, groups_only = vars(args).get("warm_start"), vars(args).get("groups_only", False)
+    return FitPlan.of(k, given_options(args), warm_start, args.home, groups_only, overrides(args))
 
 
 def overrides(args: argparse.Namespace) -> "Overrides":

@@ -6,7 +6,6 @@ from datetime import date, datetime, timedelta
 
 from tmmsb_spark.cli.fit_options import (
     add_fit_arguments,
-    add_home_argument,
     add_k_or_auto_argument,
     given_options,
     overrides,
@@ -35,7 +34,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--store", required=True, metavar="DIR", help="the folder for mail, scores and models")
     add("--day", type=_day, metavar="DATE", help="the day to take in (default: yesterday)")
     add_k_or_auto_argument(parser)
-    add_home_argument(parser)
     add_count(parser, "--keep", "how many models to keep", default=DEFAULTS.keep)
     late = "look for late mail only in the N days before (default: in all of the input)"
     add_count(parser, "--late-days", late, least=0)

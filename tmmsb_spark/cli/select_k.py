@@ -6,10 +6,8 @@ from typing import Any
 from tmmsb_spark.cli.fit_options import (
     add_fit_arguments,
     add_groups_only_argument,
-    add_home_argument,
     add_k_argument,
-    given_options,
-    overrides,
+    fit_plan,
 )
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.options import add_output_arguments
@@ -17,7 +15,7 @@ from tmmsb_spark.cli.summaries import describe
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.evaluation.selection import CRITERIA
 from tmmsb_spark.storage.output import Output, OutputKind
-from tmmsb_spark.workflows.fit import FitPlan, select_fit
+from tmmsb_spark.workflows.fit import select_fit
 from tmmsb_spark.workflows.model_building import train_and_save
 
 SELECTION = OutputKind("the output of select-k", "selection.json")
@@ -33,14 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "pairs of people (default: pairs, or bic for --variant paper)",
     )
     add_output_arguments(parser, "the folder for selection.json and model/")
-    add_home_argument(parser)
     add_groups_only_argument(parser)
     add_fit_arguments(parser)
     add_input_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> str:
-    plan = FitPlan.of(None, given_options(args), None, args.home, args.groups_only, overrides(args))
+    plan = fit_plan(args)
     check_input(args)
     output = Output(args.output, SELECTION, args.overwrite, args.input)
     with open_packed(args) as (source, log):

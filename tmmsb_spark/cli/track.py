@@ -2,13 +2,7 @@
 
 import argparse
 
-from tmmsb_spark.cli.fit_options import (
-    add_fit_arguments,
-    add_home_argument,
-    add_k_or_auto_argument,
-    given_options,
-    overrides,
-)
+from tmmsb_spark.cli.fit_options import add_fit_arguments, add_k_or_auto_argument, fit_plan
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.options import add_output_arguments, number
 from tmmsb_spark.cli.report import (
@@ -20,7 +14,6 @@ from tmmsb_spark.cli.summaries import describe_automated, describe_home, describ
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.report.tracking import TrackingReport
-from tmmsb_spark.workflows.fit import FitPlan
 from tmmsb_spark.workflows.staff import Unmasked
 from tmmsb_spark.workflows.tracking.folder import Tracking
 from tmmsb_spark.workflows.tracking.run import Tracker, TrackOptions
@@ -64,7 +57,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(parser, "the folder to write, or an earlier run's to bring up to date")
     add_group_names_argument(parser)
     add_directory_file_arguments(parser)
-    add_home_argument(parser)
     add_fit_arguments(parser, by_window=True)
     add_input_arguments(parser)
 
@@ -72,9 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> str:
     check_input(args)
     zone = args.timezone or DEFAULTS.timezone
-    plan = FitPlan.of(
-        args.k, given_options(args), args.warm_start, args.home, overrides=overrides(args)
-    )
+    plan = fit_plan(args)
     options = TrackOptions(plan, args.window, args.strength, zone, args.split)
     tracker = Tracker(args.output, options, args.overwrite, args.input)
     report = TrackingReport(directory_options(args), args.group_names)
