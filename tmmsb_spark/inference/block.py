@@ -202,6 +202,12 @@ class Block:
         """64 bits a row that depend on its sender and its set of recipients alone."""
         return scramble(self._recipient_hashes() + scramble(~self.senders.astype(np.int64)))
 
+    def hashes_by(self, codes: np.ndarray) -> np.ndarray:
+        """The same with each person known by a code of 64 bits, so that ids play no part."""
+        sums = np.zeros(len(self.recipients) + 1, np.uint64)
+        np.cumsum(scrambled_ids(codes[self.recipients]), out=sums[1:])
+        return scramble(np.diff(sums[self.starts]) + scramble(~codes[self.senders]))
+
     def participant_hashes(self) -> np.ndarray:
         """64 bits a row that depend on its people alone, whichever of them is the sender."""
         return self._recipient_hashes() + scrambled_ids(self.senders)

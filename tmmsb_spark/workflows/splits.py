@@ -139,10 +139,8 @@ class WindowTotals:
             totals, first = np.zeros((3, windows), np.int64), np.full(people, windows, np.int32)
             for batch, window in timed(to_batches(values), edges):
                 block = batch.block
-                senders, recipients = hashes.value[block.senders], hashes.value[block.recipients]
-                named = replace(block, senders=senders, recipients=recipients)
                 moments = scramble(batch.times.view(np.uint64)) + scramble(block.all_marks)
-                checksums = scramble(named.hashes() + moments)
+                checksums = scramble(block.hashes_by(hashes.value) + moments)
                 for total, amounts in zip(totals, (1, 1 + block.sizes, checksums), strict=True):
                     np.add.at(total, window, np.asarray(amounts).astype(np.int64))
                 np.minimum.at(first, block.senders, window)
