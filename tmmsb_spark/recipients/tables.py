@@ -1,4 +1,4 @@
-"""The tables that ``fit`` stores for ``recommend`` and ``score``; see docs/recipients.md."""
+"""The tables that ``fit`` stores for ``recommend`` and ``score``; see docs/model-folder.md."""
 
 import logging
 from dataclasses import asdict
