@@ -125,7 +125,6 @@ def _hashes(messages: Events) -> np.ndarray:
 
     recipients = messages.pairs("recipients").values
     block = Block.from_sizes(messages["sender"], messages.sizes, recipients)
-    people = of_texts(messages.names).view(np.int64)
-    hashes = replace(block, senders=people[block.senders], recipients=people[recipients]).hashes()
+    hashes = block.hashes_by(of_texts(messages.names).view(np.int64))
     moments = scramble(messages["time"].view(np.uint64)) + messages["reply"].astype(np.uint64)
     return scramble(hashes + moments + of_texts(messages.column("id")))

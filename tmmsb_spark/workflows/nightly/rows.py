@@ -3,7 +3,6 @@
 A day is the ordinal of its date in the store's zone.
 """
 
-import logging
 from collections.abc import Iterator, Mapping
 from datetime import date, datetime, tzinfo
 from math import ceil
@@ -39,8 +38,6 @@ Sizes = dict[date, dict[str, int]]  # the messages and the recipients of each da
 _FIRST_DAY = date(1970, 1, 1).toordinal()
 _TASK_MESSAGES = 50_000, 500_000  # the fewest that repay a task, and the most that one holds
 _TASKS_AT_ONCE = 4  # whose files the driver holds
-
-logger = logging.getLogger(__name__)
 
 
 def midnight(day: date, zone: tzinfo) -> datetime:
@@ -130,15 +127,13 @@ def as_files(
         if not (held := list(pieces)):
             return
         table = pa.concat_tables(piece for _, piece in held).combine_chunks()
-        table = table.sort_by([("timestamp", "ascending"), ("message_id", "ascending")])
+        table = table.take(np.argsort(times_of(table), kind="stable"))
         for folder, own in rows_by_value(folder_numbers[numbers.searchsorted(table["day"])]):
             messages = table.slice(own[0], len(own))
             yield held[0][0], File(str(names[folder]), _as_parquet(messages), sizes_of(messages))
 
     with rows.shuffle(by_span, tasks).numbered(encode).persisted() as files:
         for first in range(0, tasks, _TASKS_AT_ONCE):
-            if first:
-                logger.info(f"Stored {total * first // tasks:,} of {total:,} messages")
             yield files.only(first, first + _TASKS_AT_ONCE - 1).collect()
 
 
