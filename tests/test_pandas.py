@@ -9,6 +9,7 @@ import pytest
 
 from tests.samples import as_frame, as_rows, simulated
 from tmmsb_spark import TMMSB, InputError, TMMSBEvaluator, compare, evaluate, select_k, track
+from tmmsb_spark.readers.clean.dataframes import Cleaning
 
 ROWS = as_rows(simulated(people=20, messages=190)[1])
 MAIL = pd.DataFrame(ROWS, columns=["sender", "recipients"])
@@ -21,8 +22,9 @@ def model(spark):
     return TMMSB(k=2, restarts=1, groupsOnly=True).fit(MAIL)
 
 
-def cleaned(frame, **options):
-    rows = TMMSB()._messages(frame, **options)
+def cleaned(frame, zone="UTC", marks_bad_rows=False):
+    rows = TMMSB()._rows(TMMSB()._in_spark(frame), zone)
+    rows = Cleaning().batches(rows, marks_bad_rows).rows()
     return rows.selectExpr("sender", "recipients", "unix_seconds(timestamp)").collect()
 
 

@@ -109,7 +109,7 @@ def evaluate(
         check_key("the model", model._stored.people, key)
     known = None if labels is None else read_labels(labels, pseudonym_key)
     # A sample or a limit may give other rows each time that it is read.
-    with cached(model._messages(dataset, model._stored, marks_bad_rows=True)) as messages:
+    with cached(model._messages(dataset)) as messages:
         return evaluate_model(messages, model._stored, known, seed, sample, model._bad_share())
 
 

@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 from tmmsb_spark.analysis.notebook import model_html
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.broadcast import lasting_broadcast
+from tmmsb_spark.engine.packed_log import in_seconds
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.params import OPTIONS, SharedParams
@@ -139,8 +140,15 @@ class TMMSBModel(Model, SharedParams, MLReadable, MLWritable):
         with self._packed(dataset, self._stored, keeps_ids=True) as (log, unmasked):
             return place_newcomers(log, self._stored, unmasked).people_table().to_pandas()
 
-    def _checked(self, dataset: AnyFrame) -> DataFrame:
-        return self._messages(dataset, self._stored)
+    def _checked(self, dataset: AnyFrame) -> batch.Rows:
+        rows = self._in_spark(dataset)
+        return self._cleaning(rows, self._stored).batches(in_seconds(self._rows(rows)))
+
+    def _messages(self, dataset: AnyFrame) -> DataFrame:
+        """Cleaned, with the bad rows marked."""
+        rows = self._in_spark(dataset)
+        cleaning = self._cleaning(rows, self._stored)
+        return cleaning.batches(self._rows(rows), marks_bad_rows=True).rows()
 
     def _transform(self, dataset: Frame) -> Frame:
         rows = self._in_spark(dataset)
@@ -155,14 +163,14 @@ class TMMSBModel(Model, SharedParams, MLReadable, MLWritable):
                     f"the column {name!r} exists already. Drop it, or name the output otherwise "
                     "with roleCol, logLikelihoodCol or unknownPeopleCol."
                 )
-        stored, copies = self._stored, self._cleaned_names()
-        rows = self._cleaned(rows, stored)
+        stored = self._stored
+        people = self._cleaning(rows, stored).column(*self._people_columns(rows))
         model = lasting_broadcast(
             rows.sparkSession, (stored.people, Predictor.of(stored.parameters))
         )
-        rows = rows.withColumn(self.uid, predict(model, *map(column, copies)))
+        rows = rows.withColumn(self.uid, predict(model, people["sender"], people["recipients"]))
         added = {name: F.col(self.uid)[field] for field, name in outputs.items()}
-        rows = rows.withColumns(added).drop(self.uid, *copies)
+        rows = rows.withColumns(added).drop(self.uid)
         if not isinstance(dataset, pd.DataFrame):
             return cast(Frame, rows)
         answers = like(dataset, rows.select("message_id", *map(column, added)))

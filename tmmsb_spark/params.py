@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import pyarrow as pa
 from pyspark.ml.param import Param, Params, TypeConverters
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from tmmsb_spark.defaults import DEFAULTS
-from tmmsb_spark.engine.packed_log import PackedLog, pack
+from tmmsb_spark.engine.packed_log import PackedLog, in_seconds, pack
 from tmmsb_spark.engine.parts import cached, refuses_to_cache
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, check_at_least
@@ -20,10 +20,11 @@ from tmmsb_spark.people.pseudonyms import check_key, check_key_id, key_id_of
 from tmmsb_spark.readers.clean import masked_domains
 from tmmsb_spark.readers.clean.aliases import HASHED_TAGS, Aliases
 from tmmsb_spark.readers.clean.dataframes import (
+    Cleaning,
     aliases_on,
     check_bad_rows,
-    clean_addresses,
     column,
+    people_columns,
     reply_flag,
     with_settled_timestamp,
 )
@@ -189,9 +190,9 @@ class SharedParams(Params):
         """
         partitions, share = self._partitions(), self._bad_share()
         dataset = self._in_spark(dataset)
-        aliases = self._aliases(dataset, model)
-        messages = self._messages(dataset, model, marks_bad_rows=True, zone=zone)
-        has_domains = masked_domains.COLUMN in messages.columns
+        cleaning, messages = self._cleaning(dataset, model), self._rows(dataset, zone)
+        aliases, has_domains = cleaning.aliases, masked_domains.COLUMN in messages.columns
+        batches = cleaning.batches(in_seconds(messages).drop("message_id"), marks_bad_rows=True)
         known = model.people if model and keeps_ids else None
 
         def find_domains() -> set[str]:
@@ -199,7 +200,7 @@ class SharedParams(Params):
 
         with (
             cached(messages) if has_domains else nullcontext(),
-            pack(messages, partitions, known, aliases.record()) as log,
+            pack(batches, partitions, known, aliases.record()) as log,
         ):
             check_bad_rows(log.vocabulary, share)
             if refuses_to_cache(log.spark) and log.activity.messages != log.vocabulary.messages:
@@ -213,56 +214,37 @@ class SharedParams(Params):
                 check_key("the DataFrame", log.vocabulary.people, key)
             yield log, Unmasked(find_domains, key)
 
-    def _messages(
-        self,
-        dataset: AnyFrame,
-        model: StoredModel | None = None,
-        marks_bad_rows: bool = False,
-        zone: str = DEFAULTS.timezone,
-    ) -> DataFrame:
-        """The dataset's cleaned messages, in the columns that ``read_messages`` gives.
-
-        Where bad rows are marked, they have null recipients.
-        """
-        sender, recipients = self.getSenderCol(), self.getRecipientsCol()
-        dataset = self._in_spark(dataset)
-        cleaned = self._cleaned(dataset, model)
-        time = self.getOrDefault(self.timestampCol)
+    def _rows(self, dataset: DataFrame, zone: str = DEFAULTS.timezone) -> DataFrame:
+        """In the columns that ``read_messages`` gives, with the people not yet cleaned."""
+        people, time = self._people_columns(dataset), self.getOrDefault(self.timestampCol)
         if time not in dataset.columns and self.isSet(self.timestampCol):
             raise InputError(f"there is no column {time!r}. Name the right one with timestampCol.")
-        who, whom = map(column, self._cleaned_names())
-        if marks_bad_rows:
-            is_bounce = column(sender).cast("string").eqNullSafe("<>")
-            whom = F.when(column(recipients).isNotNull() & (who.isNotNull() | is_bounce), whom)
         kept = [name for name in ("message_id", masked_domains.COLUMN) if name in dataset.columns]
         when = column(time) if time in dataset.columns else F.lit(None).cast("timestamp")
-        people = who.alias("sender"), whom.alias("recipients")
         is_reply = reply_flag(dataset).alias("is_reply")
-        rows = cleaned.select(*kept, when.alias("time"), *people, is_reply)
+        rows = dataset.select(*kept, when.alias("time"), *people, is_reply)
         rows = with_settled_timestamp(rows, zone)
         return rows.select(*kept, "timestamp", "sender", "recipients", "is_reply")
 
-    def _cleaned(self, dataset: DataFrame, model: StoredModel | None) -> DataFrame:
-        """With two more columns, ``_cleaned_names``. Refuses mail that has not the model's key."""
+    def _people_columns(self, dataset: DataFrame) -> list[Column]:
+        return people_columns(dataset, self.getSenderCol(), self.getRecipientsCol())
+
+    def _cleaning(self, dataset: DataFrame, model: StoredModel | None) -> Cleaning:
+        """It refuses mail that has not the model's key."""
         prepare_workers(dataset.sparkSession)
-        originals, copies = (self.getSenderCol(), self.getRecipientsCol()), self._cleaned_names()
-        plain = clean_addresses(dataset, *originals)  # names a missing column before Spark would
-        check = None
-        if model is not None:
-            name, used = str(model.folder), key_id_of(model.people)
+        aliases = self._aliases(dataset, model)
+        if model is None:
+            return Cleaning(aliases)
+        name, used = str(model.folder), key_id_of(model.people)
 
-            def check(people: pa.Array) -> None:
-                check_key_id(name, used, key_id_of(people))
+        def check(people: pa.Array) -> None:
+            check_key_id(name, used, key_id_of(people))
 
-            # Every batch is checked too, but its error would arrive wrapped in one of Spark's.
-            senders = plain.select(column(originals[0]).alias("sender")).dropna()
-            if not dataset.isStreaming and (first := senders.first()):
-                check(pa.array([first[0]]))
-        rows = dataset.withColumns(dict(zip(copies, map(column, originals), strict=True)))
-        return clean_addresses(rows, *copies, self._aliases(dataset, model), check)
-
-    def _cleaned_names(self) -> tuple[str, str]:
-        return f"{self.uid}_sender", f"{self.uid}_recipients"
+        # Every batch is checked too, but its error would arrive wrapped in one of Spark's.
+        senders = dataset.select(Cleaning().column(*self._people_columns(dataset)).alias("people"))
+        if not dataset.isStreaming and (first := senders.select("people.sender").dropna().first()):
+            check(pa.array([first[0]]))
+        return Cleaning(aliases, check)
 
     def _aliases(self, dataset: DataFrame, model: StoredModel | None) -> Aliases:
         applied = aliases_on(dataset, self.getSenderCol())

@@ -290,7 +290,7 @@ class PackedLog:
 
 @contextmanager
 def pack(
-    messages: DataFrame | Parts[NamedBatch],
+    messages: DataFrame | Parts[pa.RecordBatch] | Parts[NamedBatch],
     partitions: int | None = None,
     known: pa.Array | None = None,
     remembered: dict[str, Any] | None = None,
@@ -299,14 +299,11 @@ def pack(
 
     People are numbered in the order of their names, after any who are ``known`` already.
     """
-    if not isinstance(messages, Parts):
-        logger.info("Reading the messages")
     with ExitStack() as resources:
-        named = (
-            messages
-            if isinstance(messages, Parts)
-            else resources.enter_context(named_parts(messages).persisted())
-        )
+        named: Any = messages
+        if named.schema:  # it is rows
+            logger.info("Reading the messages")
+            named = resources.enter_context(named_parts(named).persisted())
         vocabulary = named.reduce(
             lambda batches: Vocabulary.merge(map(Vocabulary.of, batches)), _sorted_vocabulary
         )
@@ -334,12 +331,18 @@ def pack(
         yield PackedLog(named, to_batches, vocabulary, resources, partitions, remembered or {})
 
 
-def named_parts(messages: DataFrame) -> Parts[NamedBatch]:
-    """From the cleaned columns ``sender``, ``recipients``, and perhaps the other usual ones."""
+def named_parts(messages: DataFrame | Parts[pa.RecordBatch]) -> Parts[NamedBatch]:
+    """From cleaned messages. As Parts, they have the columns of ``in_seconds``."""
+    rows = messages if isinstance(messages, Parts) else in_seconds(messages).drop("message_id")
+    return Parts.of(rows, lambda batches: map(NamedBatch.of, gathered(batches)))
+
+
+def in_seconds(messages: DataFrame) -> DataFrame:
+    """``sender``, ``recipients`` and ``time``, with ``message_id`` and ``is_reply`` if given."""
     time = F.col("timestamp") if "timestamp" in messages.columns else F.lit(None)
-    marks = {"is_reply"} & set(messages.columns)
-    columns = messages.select("sender", "recipients", *marks, time.cast("double").alias("time"))
-    return Parts.of(columns, lambda batches: map(NamedBatch.of, gathered(batches)))
+    seconds = time.cast("timestamp").cast("double").alias("time")
+    optional = [name for name in ("message_id", "is_reply") if name in messages.columns]
+    return messages.select(*optional, "sender", "recipients", seconds)
 
 
 def _untimed(blocks: Iterator[Block]) -> Iterator[Batch]:

@@ -8,12 +8,12 @@ from math import ceil
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.functions import pandas_udf
 
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.broadcast import Broadcast, lasting_broadcast, parallelism
+from tmmsb_spark.engine.packed_log import in_seconds
 from tmmsb_spark.engine.partitioning import by_number
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.tables import Batches
@@ -31,7 +31,7 @@ from tmmsb_spark.storage.model_folder import StoredModel
 
 logger = logging.getLogger(__name__)
 
-Rows = DataFrame | Parts  # cleaned messages; Parts are a log's ``direct`` form
+Rows = DataFrame | Parts  # cleaned messages; Parts have the columns of ``in_seconds``
 HISTORIES = "live", "frozen"
 
 _SHARD_ADDRESSES = 50_000, 3_000_000  # the fewest that repay a task, and the most that one holds
@@ -110,10 +110,10 @@ class Source:
     def __init__(
         self, rows: Rows, model: StoredModel, recent: Rows | None, learns_from_input: bool = True
     ) -> None:
-        frame = rows.rows() if isinstance(rows, Parts) else rows
+        frame = _frame(rows)
         self.spark, self.is_streaming = frame.sparkSession, frame.isStreaming
         prepare_workers(self.spark)
-        if recent is not None and (self.is_streaming or getattr(recent, "isStreaming", False)):
+        if recent is not None and (self.is_streaming or _frame(recent).isStreaming):
             raise InputError(
                 "recent mail cannot be combined with a stream. Score each batch in foreachBatch, "
                 "as docs/gateway.md shows."
@@ -178,13 +178,12 @@ class Source:
         return asked if self.recent is None else asked.union(parts(self.recent, True))
 
 
+def _frame(rows: Rows) -> DataFrame:
+    return rows.rows() if isinstance(rows, Parts) else rows
+
+
 def _with_time(rows: Rows) -> Rows:
-    if isinstance(rows, Parts):
-        return rows
-    time = F.col("timestamp") if "timestamp" in rows.columns else F.lit(None)
-    seconds = time.cast("timestamp").cast("double").alias("time")
-    optional = [name for name in ("message_id", "is_reply") if name in rows.columns]
-    return rows.select(*optional, "sender", "recipients", seconds)
+    return rows if isinstance(rows, Parts) else in_seconds(rows)
 
 
 def _carried(table: pa.Table) -> pa.Table:

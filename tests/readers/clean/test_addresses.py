@@ -14,7 +14,7 @@ from tmmsb_spark.readers.clean.addresses import (
     clean_address,
     split_addresses,
 )
-from tmmsb_spark.readers.clean.dataframes import clean_addresses
+from tmmsb_spark.readers.clean.dataframes import Cleaning, people_columns
 from tmmsb_spark.readers.records import WORDS_FOR_NOTHING
 
 LISTS = {
@@ -139,28 +139,39 @@ def test_the_usual_entries_are_read_as_the_rules_would():
             assert usual == by_the_rules(text.lower(), commas_part_ids=True), text
 
 
+def cleaned_people(table, sender, recipients):
+    """As batches, which must be what the column gives."""
+    people = people_columns(table, sender, recipients)
+    rows = Cleaning().batches(table.select(*people)).rows().collect()
+    assert rows == [row[0] for row in table.select(Cleaning().column(*people)).collect()]
+    return rows
+
+
 def test_a_callers_columns_are_cleaned_by_the_same_rules(spark):
     texts = random_texts(1000)
     rows = [(i, texts[i - 1], text, [text, None, "Z"]) for i, text in enumerate(texts)]
     table = spark.createDataFrame(
         rows, "row int, sender string, `to.text` string, many array<string>"
     )
-    cleaned = clean_addresses(table, "sender", "to.text").collect()
+    cleaned = cleaned_people(table, "sender", "to.text")
     for (_, sender, text, _), row in zip(rows, cleaned, strict=True):
         assert row.sender == clean_address(sender), sender
         if "," in (row.sender or "") and "@" not in row.sender:  # surname first
             text += ";"
         nobody = [row.sender, *WORDS_FOR_NOTHING * ("@" in (row.sender or ""))]
-        assert row["to.text"] == [p for p in split_addresses(text) if p not in nobody], text
-    arrays = clean_addresses(table, "row", "many").limit(2).collect()
-    assert [row.many for row in arrays] == [["ben@x.org", "cho@x.org", "z"], ["dev@x.org", "z"]]
+        assert row.recipients == [p for p in split_addresses(text) if p not in nobody], text
+    arrays = cleaned_people(table, "row", "many")[:2]
+    assert [row.recipients for row in arrays] == [
+        ["ben@x.org", "cho@x.org", "z"],
+        ["dev@x.org", "z"],
+    ]
 
 
 def test_rows_that_skip_the_rules_need_none_of_them(spark):
     lists = [["b@x", "7"], ["b@x", "b@x"], ["a@x"], ["b@x;c@x"], ["b@x", ""], ["b@x", None], []]
     lists += [["prvs=1=b@x"], ["B@x"], None]
     table = spark.createDataFrame([("a@x", to) for to in lists], "s string, r array<string>")
-    found = [",".join(row.r) for row in clean_addresses(table, "s", "r").collect()]
+    found = [",".join(row.recipients) for row in cleaned_people(table, "s", "r")]
     assert found == ["b@x,7", "b@x", "", "b@x,c@x", "b@x", "b@x", "", "b@x", "b@x", ""]
 
 
@@ -168,9 +179,9 @@ def test_numbers_objects_and_nulls(spark):
     rows = [(1.0, [1, 2, None, 2], [("Ana", "A@x.org"), ("Ben", None)]), (float("nan"), None, None)]
     schema = "Sender double, ids array<int>, objects array<struct<name: string, email: string>>"
     table = spark.createDataFrame(rows, schema)
-    cleaned = clean_addresses(clean_addresses(table, "sender", "ids"), "sender", "objects")
-    assert [tuple(row) for row in cleaned.collect()] == [("1", ["2"], ["a@x.org"]), (None, [], [])]
+    assert cleaned_people(table, "sender", "ids") == [("1", ["2"]), (None, [])]
+    assert cleaned_people(table, "sender", "objects") == [("1", ["a@x.org"]), (None, [])]
     with pytest.raises(InputError, match="no column 'to'; the columns are Sender, ids, objects"):
-        clean_addresses(table, "sender", "to")
+        people_columns(table, "sender", "to")
     with pytest.raises(InputError, match="'flag' holds boolean"):
-        clean_addresses(table.selectExpr("*", "true flag"), "flag", "ids")
+        people_columns(table.selectExpr("*", "true flag"), "flag", "ids")

@@ -1,7 +1,7 @@
 """The rules of ``people`` and ``times`` for the columns of a caller's own DataFrame."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 import pyarrow as pa
@@ -10,7 +10,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from tmmsb_spark.engine.vocabulary import Vocabulary
+from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.tables import Batches
+from tmmsb_spark.engine.vocabulary import Vocabulary, in_tables
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.clean.addresses import is_surname_first
 from tmmsb_spark.readers.clean.aliases import Aliases
@@ -27,7 +29,7 @@ from tmmsb_spark.readers.clean.events import others, spelled
 from tmmsb_spark.readers.clean.people import People
 from tmmsb_spark.readers.clean.replies import NO, YES
 from tmmsb_spark.readers.clean.times import TimeStyle, instants
-from tmmsb_spark.readers.clean.values import ADDRESS_KEYS, NAME_KEYS
+from tmmsb_spark.readers.clean.values import ADDRESS_KEYS, NAME_KEYS, as_text
 from tmmsb_spark.readers.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, zone_named
 from tmmsb_spark.readers.records import (
     EARLIEST,
@@ -41,36 +43,92 @@ from tmmsb_spark.readers.records import (
 
 _TEXT, _TEXTS = T.StringType(), T.ArrayType(T.StringType())
 _CLEAN = "sender string, recipients array<string>"
+_BATCH_BYTES = 16 << 20
 _SWAPPABLE = (
     "day and month could be swapped in the column of times. Convert it with "
     "to_timestamp and its format, or use read_messages with date_order."
 )
 
 
-def clean_addresses(
-    df: DataFrame,
-    sender_col: str,
-    recipients_col: str,
-    aliases: Aliases | None = None,
-    check: Callable[[pa.Array], None] | None = None,
-) -> DataFrame:
-    """``df`` with these two columns cleaned, and every row and other column as it was.
+@dataclass(frozen=True)
+class Cleaning:
+    """The sender becomes a string, or null. The recipients lose repeats and the sender.
 
-    The sender becomes a string, null if there is none. The recipients become an array of strings,
-    possibly empty, without repeats or the sender. Either column may hold text, numbers or address
-    objects, and the recipients an array or a written list. ``check`` sees each batch's people.
+    It takes the columns of ``people_columns``. ``check`` sees each batch's people.
+    """
+
+    aliases: Aliases = field(default_factory=Aliases)
+    check: Callable[[pa.Array], None] | None = None
+
+    def column(self, sender: Column, recipients: Column) -> Column:
+        """A struct of both, for a DataFrame that keeps its other columns."""
+
+        def clean(cells: pd.DataFrame) -> pd.DataFrame:
+            people = self._people(pa.array(cells["sender"]), pa.array(cells["recipients"]))
+            return pa.table(list(people), ["sender", "recipients"]).to_pandas()
+
+        cells = F.struct(sender.alias("sender"), recipients.alias("recipients"))
+        return F.pandas_udf(clean, _CLEAN)(cells)  # type: ignore[call-overload]
+
+    def batches(self, rows: DataFrame, marks_bad_rows: bool = False) -> Parts[pa.RecordBatch]:
+        """Further steps join this one, so the addresses cross to Python only once.
+
+        Where bad rows are marked, they have null recipients.
+        """
+
+        def clean(batches: Batches) -> Batches:
+            for table in in_tables(batches, lambda batch: batch.nbytes, _BATCH_BYTES):
+                cells = {name: table[name].combine_chunks() for name in table.column_names}
+                who, whom = cells["sender"], cells["recipients"]
+                senders, recipients = self._people(who, whom)
+                if marks_bad_rows:
+                    is_named = flags(senders.is_valid()) | flags(pc.equal(as_text(who), "<>"))
+                    recipients = nulled(recipients, flags(whom.is_null()) | ~is_named)
+                yield pa.record_batch(cells | {"sender": senders, "recipients": recipients})
+
+        kinds = {"sender": _TEXT, "recipients": _TEXTS}
+        fields = [T.StructField(f.name, kinds.get(f.name, f.dataType)) for f in rows.schema]
+        return Parts.of(rows, iter).unpacked(clean, T.StructType(fields))
+
+    def _people(self, who: pa.Array, whom: pa.Array) -> tuple[pa.Array, pa.Array]:
+        people = People()
+        senders = people.first(who)
+        # Each row stands alone here, so its own sender tells how its recipients are written.
+        written = texts_at(pa.concat_arrays(people.met), senders)
+        has_address = flags(pc.match_substring(written, "@"))
+        has_comma = flags(is_surname_first(written))
+        kinds = {
+            Seen.AT_SIGNS: has_address,
+            Seen.SURNAME_FIRST: has_comma,
+            NOTHING: ~has_address & ~has_comma,
+        }
+        parts = [
+            People(seen, people.met).every(nulled(whom, ~own))
+            for seen, own in kinds.items()
+            if own.any()
+        ]
+        listed = Pairs.joined(*parts)
+        ids, _ = People(Seen.NUMBERS, people.met).true_ids(self.aliases.join_plus_tags)
+        if aliases := self.aliases.people:
+            ids = each_distinct(ids, lambda name: aliases.get(name, name), pa.string())
+        codes, names = coded(ids)
+        if self.check is not None and len(names):
+            self.check(names)
+        senders = looked_up(codes, senders)
+        lists = others(Pairs(listed.rows, codes[listed.values]), senders).lists(len(who))
+        return spelled(names, senders, lists)
+
+
+def people_columns(df: DataFrame, sender_col: str, recipients_col: str) -> list[Column]:
+    """``sender`` and ``recipients`` as text.
+
+    Either may hold text, numbers or address objects, and the recipients an array or a written list.
     """
     sender, recipients = (_field(df, name) for name in (sender_col, recipients_col))
     if sender.name == recipients.name:
         raise InputError(f"{sender.name!r} cannot be both the sender and the recipients column.")
     who, whom = (_texts(column(f.name), f.dataType, f.name) for f in (sender, recipients))
-    cells = F.struct(who.alias("sender"), whom.alias("recipients"))
-
-    def clean(batch: pd.DataFrame) -> pd.DataFrame:
-        return _cleaned(batch, aliases or Aliases(), check)
-
-    both = F.pandas_udf(clean, _CLEAN)(cells)  # type: ignore[call-overload]
-    return df.withColumns({sender.name: both["sender"], recipients.name: both["recipients"]})
+    return [who.alias("sender"), whom.alias("recipients")]
 
 
 def aliases_on(df: DataFrame, sender_col: str) -> Aliases | None:
@@ -108,35 +166,6 @@ def check_bad_rows(vocabulary: Vocabulary, max_share: float | None) -> None:
 def column(*path: str) -> Column:
     """The column of exactly this name, whatever dots or backticks it holds."""
     return F.col(".".join("`" + name.replace("`", "``") + "`" for name in path))
-
-
-def _cleaned(
-    cells: pd.DataFrame, aliases: Aliases, check: Callable[[pa.Array], None] | None
-) -> pd.DataFrame:
-    who, whom = (pa.array(cells[name]) for name in ("sender", "recipients"))
-    people = People()
-    senders = people.first(who)
-    # Each row stands alone here, so its own sender tells how its recipients are written.
-    written = texts_at(pa.concat_arrays(people.met), senders)
-    has_address = flags(pc.match_substring(written, "@"))
-    has_comma = flags(is_surname_first(written))
-    kinds = {
-        Seen.AT_SIGNS: has_address,
-        Seen.SURNAME_FIRST: has_comma,
-        NOTHING: ~has_address & ~has_comma,
-    }
-    listed = Pairs.joined(
-        *(People(seen, people.met).every(nulled(whom, ~own)) for seen, own in kinds.items())
-    )
-    ids, _ = People(Seen.NUMBERS, people.met).true_ids(aliases.join_plus_tags)
-    if aliases.people:
-        ids = each_distinct(ids, lambda name: aliases.people.get(name, name), pa.string())
-    codes, names = coded(ids)
-    if check is not None and len(names):
-        check(names)
-    senders = looked_up(codes, senders)
-    lists = others(Pairs(listed.rows, codes[listed.values]), senders).lists(len(cells))
-    return pa.table(list(spelled(names, senders, lists)), ["sender", "recipients"]).to_pandas()
 
 
 def _texts(value: Column, kind: T.DataType, name: str) -> Column:
