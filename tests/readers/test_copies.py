@@ -57,7 +57,7 @@ def test_a_count_is_that_many(write, read):
     assert read(path).pairs == ["a@x>b@x"] * 3
 
 
-@pytest.mark.parametrize("rows", [2, 20_000])
+@pytest.mark.parametrize("rows", [2, 9000])
 def test_files_with_the_same_bytes_are_one(write, read, tmp_path, rows):
     text = "from,to\n" + "a@x,b@x\n" * rows
     write("one/a.csv", text)

@@ -98,6 +98,7 @@ def open_log(
         raise InputError("no input was given. Name a file, a folder or a glob.")
     key = read_key(options.pseudonym_key)
     with errors_redacted(key), ExitStack() as resources:
+        logger.info("Reading the messages")
         prepare_workers(spark)
         found = take_inventory(spark, names, options)
         if model is not None:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 import shlex
 from dataclasses import dataclass
@@ -28,6 +29,8 @@ MESSAGES = OutputKind("a folder of ingested messages", MARKER)
 LABELS = "_labels.csv"  # Spark and pandas skip names that start with an underscore
 SAMPLE = 100_000  # messages
 _ROBOTS_SHOWN = 10
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -99,10 +102,12 @@ def examine(messages: DataFrame, count: int) -> Doubts:
 
 def write_messages(log: Log, folder: Location) -> Doubts:
     """Fill a staged folder: Parquet files, a forum's labels, and last ``_ingest.json``."""
+    logger.info(f"Writing {log.counters.kept:,} messages")
     write_table(log.handed_on, folder)
     check_rows(folder, log.counters.kept)
     if log.labels is not None:
         _write_labels(log.labels, folder / LABELS)
+    logger.info("Checking the messages")
     doubts = examine(log.messages, log.counters.kept)
     counts = log.counts() | doubts.counts(is_hashed=log.key is not None)
     (folder / MESSAGES.marker).write_json(counts | log.aliases.record())

@@ -1,4 +1,6 @@
 import random
+import re
+import string
 import subprocess
 import sys
 
@@ -83,7 +85,7 @@ def test_any_dress_and_separator_gives_the_addresses_back(listed, separator):
 
 
 @settings(derandomize=True, deadline=None)
-@given(st.from_regex(f"[{PLAIN}]+", fullmatch=True))
+@given(st.text(re.findall(f"[{PLAIN}]", string.printable), min_size=1))
 def test_the_grammar_leaves_alone_what_the_fast_path_skips(text):
     assert clean_address(text) == text
 

@@ -137,9 +137,9 @@ def test_rows_with_names_of_their_own(write, read, separator, quote):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
 def test_a_load_file(write, read, encoding):
-    rows = [["EMAIL_FROM", "EMAIL_TO", "SUBJECT"], ["Þór", "Ana®Ben", 'a "b']]
+    rows = [["EMAIL_FROM", "EMAIL_TO", "SUBJECT"], ["Þór", "Ana®Bergþór", 'a "b']]
     text = "".join("\x14".join(f"þ{cell}þ" for cell in row) + "\r\n" for row in rows)
-    assert read(write("a.dat", text.encode(encoding))).pairs == ["þór>ana,ben"]
+    assert read(write("a.dat", text.encode(encoding))).pairs == ["þór>ana,bergþór"]
 
 
 @pytest.mark.parametrize("name", ["count", "n", "num_messages", "Message Count", "Freq", "emails"])

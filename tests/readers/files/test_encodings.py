@@ -9,6 +9,7 @@ from tmmsb_spark.readers.detect import sniffing
 from tmmsb_spark.readers.files.small_tables import read_rows
 
 PLAIN = "ana@x.org,ben@x.org,Minutes\n"
+LONG = PLAIN.replace("Minutes", "Minutes " * 125)  # 1 KB
 RUSSIAN = "Иван,Пётр,\nАнна,Олег,\n"
 HEADER = "from,to,subject\n"
 
@@ -17,6 +18,8 @@ HEADER = "from,to,subject\n"
     ("encoding", "rows"),
     [
         ("cp1252", "Bjørn,Åsa,\nFrançois,Zoë,\n"),
+        ("cp1252", "Núñez,b,\n"),
+        ("cp1252", "É.,b,\n"),
         ("cp1251", RUSSIAN),
         ("koi8-r", RUSSIAN),
         ("gbk", "王伟,李娜,\n张敏,刘洋,\n"),
@@ -47,13 +50,13 @@ def test_an_id_that_cannot_be_decoded_stops_the_job(write, read, text):
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
 def test_the_first_accent_may_come_late(write, read, encoding):
-    path = write("log.csv", (HEADER + PLAIN * 50_000 + "Zoë,José,\n").encode(encoding))
+    path = write("log.csv", (HEADER + LONG * 1500 + "Zoë,José,\n").encode(encoding))
     assert read(path).pairs[-1] == "zoë>josé"
 
 
 def test_an_accent_that_is_out_of_reach_stops_the_job(write, read, monkeypatch):
     monkeypatch.setattr(sniffing, "ENCODING_REACH", 0)
-    path = write("log.csv", (HEADER + PLAIN * 10_000 + RUSSIAN).encode("cp1251"))
+    path = write("log.csv", (HEADER + LONG * 300 + RUSSIAN).encode("cp1251"))
     with pytest.raises(InputError, match="--encoding"):
         read(path)
     assert read(path, encoding="cp1251").pairs[-2:] == ["анна>олег", "иван>пётр"]
@@ -64,18 +67,18 @@ def test_subjects_and_display_names_may_be_damaged(write, read):
     assert read(path).pairs == read(path, encoding="utf-8").pairs == ["z@x>b@x"]
 
 
-@pytest.mark.parametrize("before", [0, 10_000])
+@pytest.mark.parametrize("before", [0, 300])
 @pytest.mark.parametrize("subject", [b"caf\xc3", b"M\xfcller", b"\xe2\x80..."])
 def test_one_broken_subject_among_people_in_utf_8(write, read, before, subject):
     people = "Zoë,José,Minutes\n".encode() * 10
-    path = write("log.csv", (HEADER + PLAIN * before).encode() + b"a,b,%s\n" % subject + people)
+    path = write("log.csv", (HEADER + LONG * before).encode() + b"a,b,%s\n" % subject + people)
     assert read(path).pairs[-10:] == ["zoë>josé"] * 10
 
 
-@pytest.mark.parametrize("between", [3, 10_000])
+@pytest.mark.parametrize("between", [3, 300])
 def test_a_broken_subject_does_not_garble_the_ids_of_utf_8(write, read, between):
     broken = (HEADER + "a@x,b@x,café").encode()[:-1]
-    path = write("log.csv", broken + f"\n{PLAIN * between}zoë@x,b@x,\n".encode())
+    path = write("log.csv", broken + f"\n{LONG * between}zoë@x,b@x,\n".encode())
     with pytest.raises(InputError, match="--encoding utf-8"):
         read(path)
     assert read(path, encoding="utf-8").pairs[-1] == "zoë@x>b@x"

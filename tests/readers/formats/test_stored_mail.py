@@ -32,6 +32,11 @@ def test_mbox_gives_each_message_once_wherever_it_is_cut(write, parse):
         )
 
 
+def test_mboxes_that_were_joined_with_their_byte_order_marks(write, parse):
+    path = write("box", "\ufeffFrom - \nFrom: a\nTo: b\n\n\ufeffFrom - \nFrom: c\nTo: d\n")
+    assert parse(path, "to") == [("b",), ("d",)]
+
+
 def test_mbox_message_with_neither_body_nor_blank_line(write, parse):
     path = write("drafts/box", "From - \nFrom: a\nTo: b\nFrom - \nFrom: c\nTo: d\n")
     assert parse(path, "to") == [("b",), ("d",)]

@@ -62,9 +62,17 @@ def test_arrow_splits_lines_as_python_does(monkeypatch, separator):
             found += [LogRow(r["line"], [r["a"], r["b"]]) for r in rows] if is_table else [item]
             tables += is_table
         lines = streams.lines(io.StringIO(text))
-        expected = delimited.records(lines, dialect, [0, 2], {"x"})
+        expected = delimited.Feed(lines, dialect).records([0, 2], {"x"})
         assert list(map(trimmed, found)) == list(map(trimmed, expected)), text
     assert tables > 10
+
+
+def test_an_odd_line_sends_only_its_own_chunk_to_python(monkeypatch):
+    monkeypatch.setattr(delimited, "CHUNK", 30)
+    text = io.StringIO('% remark\na,"b\n' + "c\n" * 40 + 'd"\n' + "e,f\n" * 100)
+    odd, *tables = delimited.tables(text, delimited.Dialect(",", 2, 2, False), {"a": 0}, ())
+    assert odd == LogRow(2, ["a"])
+    assert pa.concat_tables(tables)["line"].to_pylist() == list(range(44, 144))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ People are positions in ``names``, and -1 is nobody. The columns are:
 - ``time``, in microseconds since 1970, or NaN;
 - ``sender``, ``is_stand_in`` if it is only the envelope's, and ``recipients``;
 - ``replaced``: addresses that the row shows to be lists or aliases;
-- ``stage``: ``lists.DELIVERS``, or ``lists.EXPANDS`` where it does not say what it expands, or 0;
+- ``stage``: ``merging.DELIVERS``, or ``EXPANDS`` where it does not say what it expands, or 0;
 - ``return_path``: 1 if the row shows one, -1 if it shows the null sender, else 0;
 - ``drop``: a code of ``DROPS``, or 0. ``cause`` is not null for a row that is no part of a message;
 - ``rewritten``, codes of ``REWRITINGS``; ``removed``, the recipients that filters took off;
@@ -41,10 +41,9 @@ class Events:
 
     @classmethod
     def joined(cls, parts: Sequence["Events"]) -> "Events":
-        """With the names in order, so that no result depends on how the log was split."""
-        names = pa.concat_arrays([part.names for part in parts])
-        distinct = pc.unique(names).sort()
-        codes = pc.index_in(names, distinct).to_numpy()
+        if len(parts) == 1:
+            return parts[0]
+        codes, distinct = coded(pa.concat_arrays([part.names for part in parts]))
         own_codes = np.split(codes, np.cumsum([len(part.names) for part in parts])[:-1])
         tables = [p._recoded(own, distinct).table for p, own in zip(parts, own_codes, strict=True)]
         seen = frozenset(finding for part in parts for finding in part.seen)
@@ -99,6 +98,10 @@ class Events:
         if is_used.all():
             return self
         return self._recoded(is_used.cumsum() - 1, self.names.filter(is_used))
+
+    def with_names_in_order(self) -> "Events":
+        order = pc.sort_indices(self.names).to_numpy()
+        return self._recoded(np.argsort(order), self.names.take(order))
 
     def renamed(self, names: pa.Array) -> "Events":
         """``names`` has each person's new name, or null to take them off."""

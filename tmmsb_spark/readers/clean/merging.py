@@ -1,20 +1,39 @@
-"""Merge the events of one message: its rows, its copies and its expanded lists. No Spark."""
+"""Merge the events of one message: its rows, its copies and its expanded lists. No Spark.
 
+Some logs replace a list by its members without saying which address was the list. That shows only
+once the rows of a message are together.
+"""
+
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from tmmsb_spark.inference.block import scrambled_ids
-from tmmsb_spark.readers.clean import lists
-from tmmsb_spark.readers.clean.arrays import Pairs, any_repeat, coded, flags, looked_up
+from tmmsb_spark.readers.clean.arrays import (
+    Pairs,
+    any_repeat,
+    coded,
+    each_distinct,
+    flags,
+    looked_up,
+    nulled,
+)
 from tmmsb_spark.readers.clean.events import Events, others
 from tmmsb_spark.readers.records import DROPS, JOINED, PLACE, ROW_DROPS
 
 # Where the rows of one message id lie days apart, each long pause starts another message.
 _REUSED_ID_SPAN, _REUSED_ID_PAUSE = 36 * 3600e6, 20 * 3600e6  # microseconds
 _NO_DROP = len(DROPS) + 1
+
+DELIVERS, EXPANDS = 1, 2  # a row's ``stage``
+
+# The envelope senders of Mailman, ezmlm, mlmmj, Sympa, LISTSERV and Google Groups.
+_MANAGER = r"^(?:owner-([^@]+)|([^@]+?)(?:[-+](?:bounces?|return|owner)(?:[-+][^@]*)?|\+bnc\w+))@"
+_LIST_NAME = re.compile(_MANAGER).sub
 
 
 def merged(events: Events) -> Events:
@@ -62,11 +81,11 @@ def _without_copies(messages: Events) -> Events:
 
 
 def _united(events: Events) -> Events:
+    events = events.with_names_in_order()  # so that no result depends on how the log was split
     # A message takes the place of its first row, and never that of a reply.
-    events = Events.joined([events])
     events = events.take(np.lexsort([*(events[name] for name in PLACE[::-1]), events["rows"] == 0]))
     # A list manager hands a post back under its own bounce address, perhaps days later.
-    managed = lists.managed_lists(events.names)
+    managed = _managed_lists(events.names)
     is_relayed = looked_up(flags(managed.is_valid()), events["sender"], False)
     if is_relayed.any():
         events = events.changed(
@@ -86,8 +105,8 @@ def _united(events: Events) -> Events:
         pairs = Pairs.joined(Pairs(message[own], values), *more)
         return pairs.at(np.argsort(pairs.keys))
 
-    undelivered = lists.never_delivered(events, message)
-    events = replace(events, routes=events.routes | lists.namesakes(events, message, undelivered))
+    undelivered = _never_delivered(events, message)
+    events = replace(events, routes=events.routes | _namesakes(events, message, undelivered))
 
     # A refusal does not undo an acceptance, nor a null return path one that another row shows.
     drop = events["drop"]
@@ -102,7 +121,7 @@ def _united(events: Events) -> Events:
         time=over_rows(np.fmin, np.where(is_sent_later, np.nan, events["time"])),
         sender=senders,
         recipients=others(gathered("recipients"), senders),
-        replaced=gathered("replaced", undelivered, lists.handed_back(events, message, managed)),
+        replaced=gathered("replaced", undelivered, _handed_back(events, message, managed)),
         rewritten=gathered("rewritten"),
         drop=np.where(has_counted, worst, drop[first]),
         return_path=np.where(has_path, 1, over_rows(np.minimum, paths)),
@@ -139,3 +158,60 @@ def _true_senders(rows: pd.DataFrame) -> pd.Series:
     best = own.ffill().fillna(own.bfill()).fillna(rows.named).fillna(any_sender)
     # A bounce may carry the id of real mail, and is no part of it.
     return best.fillna(-1).astype(rows.sender.dtype).where(rows.return_path >= 0, rows.sender)
+
+
+def _managed_lists(names: pa.Array) -> pa.Array:
+    """For a list manager's bounce address, the list's name before the @. Else null."""
+    is_manager = flags(pc.match_substring_regex(names, _MANAGER))
+
+    def name_of(address: str) -> str:
+        return _LIST_NAME(r"\1\2@", address).partition("@")[0]
+
+    return each_distinct(nulled(names, ~is_manager), name_of, pa.string())
+
+
+def _handed_back(events: Events, message: np.ndarray, lists: pa.Array) -> Pairs:
+    """By message: the address of each list whose manager passed it on, as ``_managed_lists``."""
+    is_relayed = looked_up(flags(lists.is_valid()), events["sender"], False)
+    if not is_relayed.any():
+        return Pairs.joined()
+    codes = coded(pa.concat_arrays([_users(events.names), lists]))[0].astype(np.int64)
+    user, list_name = np.split(codes, 2)
+    managers = Pairs(message[is_relayed], list_name[events["sender"][is_relayed]])
+    members = _recipients(events, message, is_relayed)
+    written = _recipients(events, message, ~is_relayed).without(members)
+    return written.at(np.isin(Pairs(written.rows, user[written.values]).keys, managers.keys))
+
+
+def _never_delivered(events: Events, message: np.ndarray) -> Pairs:
+    """By message: what was received and went no further, where something was expanded."""
+    stage = events["stage"]
+    if not (stage == EXPANDS).any():
+        return Pairs.joined()
+    # A log of only some events cannot show that an address went no further.
+    is_shown = np.isin(
+        message, np.intersect1d(message[stage == EXPANDS], message[stage == DELIVERS])
+    )
+    received = _recipients(events, message, is_shown & (stage == 0))
+    return received.without(_recipients(events, message, is_shown & (stage == DELIVERS)))
+
+
+def _namesakes(events: Events, message: np.ndarray, replaced: Pairs) -> set[tuple[str, str]]:
+    """Each replaced address, with the one of the same user that an expansion gave for it."""
+    if not len(replaced.rows):
+        return set()
+    user = coded(_users(events.names))[0].astype(np.int64)
+    found = _recipients(events, message, events["stage"] == EXPANDS)
+    before, after = (Pairs(own.rows, user[own.values]).keys for own in (replaced, found))
+    _, old, new = np.intersect1d(before, after, return_indices=True)
+    firsts, seconds = events.names.take(replaced.values[old]), events.names.take(found.values[new])
+    return set(zip(firsts.to_pylist(), seconds.to_pylist(), strict=True))
+
+
+def _users(names: pa.Array) -> pa.Array:
+    return pc.list_element(pc.split_pattern(names, "@", max_splits=1), 0)
+
+
+def _recipients(events: Events, message: np.ndarray, is_wanted: np.ndarray) -> Pairs:
+    rows, people = events.pairs("recipients")
+    return Pairs(message[rows], people).at(is_wanted[rows])

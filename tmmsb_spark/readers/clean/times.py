@@ -106,15 +106,20 @@ def to_iso(
     text: str, day_first: bool | None = None, numbers: str = "unix"
 ) -> tuple[str | None, Seen]:
     """The time, with its offset if it has one, and what it shows of the order of day and month."""
+    moment, order = _moment(text, day_first, numbers)
+    return moment.isoformat() if moment else None, order
+
+
+def _moment(text: str, day_first: bool | None, numbers: str) -> tuple[datetime | None, Seen]:
     text = text[:_LONGEST].strip()
     if not text.isascii() or "h" in text:
         text = _SPOKEN_CLOCK.sub(r"\1:\2\3", canonical(text))
     try:
         if milliseconds := _DOT_NET.fullmatch(text):
-            return datetime.fromtimestamp(int(milliseconds[1]) / 1000, UTC).isoformat(), NOTHING
+            return datetime.fromtimestamp(int(milliseconds[1]) / 1000, UTC), NOTHING
         if numbers == "serial" and re.fullmatch(NUMBER, text):
             seconds = timedelta(seconds=round(float(text) * 86_400))
-            return (datetime(1899, 12, 30) + seconds).isoformat(), NOTHING
+            return datetime(1899, 12, 30) + seconds, NOTHING
         if compact := _IS_COMPACT(text):
             text = "{}-{}-{} {}:{}:{} ".format(*compact.groups("0")) + (compact[7] or "")
         return _by_the_hour(text, day_first)
@@ -122,20 +127,18 @@ def to_iso(
         return None, NOTHING
 
 
-def _by_the_hour(text: str, day_first: bool | None) -> tuple[str | None, Seen]:
+def _by_the_hour(text: str, day_first: bool | None) -> tuple[datetime | None, Seen]:
     """dateutil is slow, so it reads each hour once, and the minutes are put back here."""
     clock = _MINUTES.search(text)
     hour_text = f"{text[: clock.start()]}:00:00{text[clock.end() :]}" if clock else text
     moment, order = _parsed(hour_text, day_first)
-    if moment is None:
-        return None, NOTHING
-    if clock:
+    if moment and clock:
         minute, second, part = clock.groups("0")
         microsecond = int(part.ljust(6, "0")[:6])
         moment = moment.replace(
             minute=int(minute), second=min(int(second), 59), microsecond=microsecond
         )
-    return moment.isoformat(), order
+    return moment, order
 
 
 @lru_cache(maxsize=1 << 16)
@@ -294,13 +297,13 @@ def _read(text: str, style: TimeStyle) -> tuple[float, float, bool, int]:
     """A Unix time; or microseconds, whether they lack a zone, and the order that was seen."""
     if style.numbers == "unix" and _IS_NUMBER(text):
         return float(text), np.nan, False, 0
-    iso: str | None = text
-    order = NOTHING
+    moment, order = None, NOTHING
     if not _IS_ISO(text):
-        iso, order = to_iso(text, style.day_first, style.numbers)
-    try:
-        moment = datetime.fromisoformat(_BEFORE_ZONE.sub("", iso or "").replace("UTC", "Z"))
-    except ValueError:
+        moment, order = _moment(text, style.day_first, style.numbers)
+    else:
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(_BEFORE_ZONE.sub("", text).replace("UTC", "Z"))
+    if moment is None:
         return np.nan, np.nan, False, 0
     is_naive = moment.tzinfo is None
     return np.nan, (moment - (_EPOCH if is_naive else _UTC_EPOCH)) / _MICROSECOND, is_naive, order

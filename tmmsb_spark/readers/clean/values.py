@@ -1,7 +1,6 @@
 """A value of JSON, Parquet or a Spark table as the text of a cell, and back. No Spark."""
 
 import re
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +12,7 @@ from tmmsb_spark.readers.records import MAX_NESTING
 # Where an address object keeps its address, best first, and what serves if there are no addresses.
 ADDRESS_KEYS = ("address", "email", "emailaddress", "mail", "addr", "value")
 NAME_KEYS = ("id", "name")
-_VALUE_KEYS = *ADDRESS_KEYS, "date"  # MongoDB writes a time as {"$date": ...}
+_VALUE_KEYS = *ADDRESS_KEYS, "date", *NAME_KEYS  # MongoDB writes a time as {"$date": ...}
 _ADDRESS_FIELD = re.compile(rf"[< ](?:{'|'.join(ADDRESS_KEYS)}):")
 _PUNCTUATION = re.compile(r"[\W_]+")
 
@@ -24,6 +23,10 @@ def cell_text(value: Any, left_out: list[str] | None = None) -> str | None:
         return value if value.isascii() else value.encode(errors="replace").decode()
     if value is None:
         return None
+    if type(value) is int:
+        return str(value)
+    if isinstance(value, dict):
+        return _object_text(value, left_out)
     if isinstance(value, list | tuple):
         items = [value] if isinstance(value, tuple) and _address_of(value) else value
         texts = [
@@ -33,8 +36,6 @@ def cell_text(value: Any, left_out: list[str] | None = None) -> str | None:
             for item in items
         ]
         return ";".join([*filter(None, texts), ""])
-    if isinstance(value, dict):
-        return _object_text(value, left_out)
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, float) and (value.is_integer() or value != value):
@@ -79,18 +80,13 @@ def _plain_key(key: str) -> str:
 
 def _object_text(value: dict[str, Any], left_out: list[str] | None) -> str | None:
     by_key = {_plain_key(key): inner for key, inner in value.items()}
-
-    def first(keys: Iterable[str]) -> str | None:
-        texts = (cell_text(by_key[key], left_out) for key in keys if key in by_key)
-        return next(filter(None, texts), None)
-
-    if address := first(_VALUE_KEYS):
-        return address
-    name = first(NAME_KEYS)
-    if name and left_out is not None and "@" not in name:
-        left_out.append(name)
-        return None
-    return name
+    for key in _VALUE_KEYS:
+        if key in by_key and (text := cell_text(by_key[key], left_out)):
+            if key in NAME_KEYS and left_out is not None and "@" not in text:
+                left_out.append(text)
+                return None
+            return text
+    return None
 
 
 _MAKERS = "c|list|set|frozenset|tuple|(?:np\\.|wrapped)?array|arraybuffer|index|row|np\\.\\w++"

@@ -47,7 +47,7 @@ class Table:
     def records(self) -> list[LogRow]:
         width, lines = len(self.names), streams.lines(io.StringIO(self.head.text))
         dialect = Dialect(self.separator, width, 1, any(self.names), self.is_sheet)
-        rows = delimited.records(lines, dialect, range(width), self.known)
+        rows = delimited.Feed(lines, dialect).records(range(width), self.known)
         return list(islice(rows, tables.SAMPLE_ROWS))
 
     @property

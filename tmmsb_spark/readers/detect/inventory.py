@@ -1,6 +1,7 @@
 """Find the files of an input, sniff them, and group those that can be read together."""
 
 import json
+import logging
 import posixpath
 import re
 from collections import defaultdict
@@ -28,7 +29,6 @@ from tmmsb_spark.errors import (
 )
 from tmmsb_spark.readers import formats
 from tmmsb_spark.readers.detect import side_files, sniffing
-from tmmsb_spark.readers.detect.copies import copies_among
 from tmmsb_spark.readers.detect.tables import ROW_BYTES, SAMPLE_ROWS, UnknownColumns, typed_table
 from tmmsb_spark.readers.files import sources
 from tmmsb_spark.readers.files.sources import TABLE_PREFIX, Source
@@ -148,9 +148,12 @@ def _table(name: str, table: DataFrame, options: ReadOptions) -> FileGroup:
 
 SMALL_LOG = 32 << 20  # bytes up to which one process is quicker than the tasks that would share it
 _FEW_REMOTE_FILES = 100
+_FILES_A_LINE = 5000  # of progress
 _API_KEYS = "value", "records", "results", "hits", "data", "items"  # where services put rows
 
 Outcome = tuple[Source, Sniffed | NotALog]
+
+logger = logging.getLogger(__name__)
 
 
 class Unread(NotALog):
@@ -197,7 +200,10 @@ def take_inventory(
                 found.groups.append(item)
             elif item.named or item.uri not in files:
                 files[item.uri] = item
-    for source, outcome in islice(_sniff_all(list(files.values())[:most], options, most), most):
+    outcomes = islice(_sniff_all(list(files.values())[:most], options, most), most)
+    for number, (source, outcome) in enumerate(outcomes, start=1):
+        if number % _FILES_A_LINE == 0:
+            logger.info(f"Found the format of {number:,} files")
         if isinstance(outcome, Unread):
             unread.append(outcome)
         elif isinstance(outcome, NotALog):
@@ -243,7 +249,7 @@ def _without_copies(
 ) -> list[Sniffed]:
     """Each copy is noted in ``skipped``."""
     copies = set()
-    for copy, original in copies_among(spark, files):
+    for copy, original in side_files.copies_among(spark, files):
         name = copy.source.name
         skipped[name] = NotALog(f"{name} is a copy of {original.source.name}.")
         copies.add(copy.source.uri)

@@ -1,7 +1,7 @@
 """Which format a table is in, and which column fills each slot, from its first rows. No Spark."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC
@@ -17,7 +17,6 @@ from tmmsb_spark.readers.clean import times as written_times
 from tmmsb_spark.readers.clean.addresses import NAME_BEFORE_ADDRESS, clean_address, split_addresses
 from tmmsb_spark.readers.clean.times import TimeStyle, clocks_seen, instants, is_midnight
 from tmmsb_spark.readers.clean.values import cell_text, is_list
-from tmmsb_spark.readers.detect.reply_columns import reply_columns
 from tmmsb_spark.readers.files import json_objects, parquet
 from tmmsb_spark.readers.files.json_objects import Path
 from tmmsb_spark.readers.files.sources import Source
@@ -34,6 +33,19 @@ _NAMES_SHOWN = 30
 _PARENT = re.compile("parent(post|comment)?(id)?|replytoid")
 _INGESTED = [("message_id",), ("timestamp",), ("sender",), ("recipients",)]
 _IS_REPLY, _DOMAINS = ("is_reply",), (masked_domains.COLUMN,)
+
+_OF_MAIL = "(e?mail|message|msg(normalized)?(header)?|internet)?"
+_REPLY_NAMES = {
+    "is_reply": "isreply",
+    "in_reply_to": "inreplyto(message|msg)?(id)?|replyto(message|msg)id|parent(message|msg)id",
+    "references": "references",
+    "thread_index": "(conversation|thread)index",
+    "subject": "subject(line|ortitle|title)?|betreff|objet|sujet|asunto|assunto|oggetto|onderwerp"
+    "|ämne|emne|aihe|temat|předmět|tárgy|konu|тема|主题|主旨|件名|제목",
+}
+_THREAD = re.compile("(gmail)?threadid|xgmthrid")
+_OWN_ID = re.compile("(gmail)?(message|msg)?id|xgmmsgid")
+_LEAST_PREFIXED = 0.05  # of a column's texts, for it to be subjects under any heading
 
 
 class UnknownColumns(NotALog):
@@ -83,7 +95,7 @@ def recognise(
             c.holds_addresses and c.path not in slots.values() for c in columns
         ):
             return None
-    slots |= reply_columns(columns, list(slots.values()))
+    slots |= _reply_columns(columns, list(slots.values()))
     forum = None
     if by_values and not options.recipients_col:
         forum, slots = _as_forum(columns, slots)
@@ -251,3 +263,38 @@ def unknown_columns(source: Source, columns: Sequence[Column], options: ReadOpti
         f"{found}. Name them with --sender-col and --recipients-col, or pass --format.",
         columns,
     )
+
+
+def _reply_columns(columns: Sequence[Column], taken: Collection[Path]) -> dict[str, Path]:
+    """Those that tell replies, by slot. One that is ``taken`` serves only as a message's id."""
+    free = [column for column in columns if column.path not in taken]
+    found: dict[str, Column] = {}
+    for slot, names in _REPLY_NAMES.items():
+        named = [c for c in free if re.fullmatch(f"{_OF_MAIL}({names})", c.key)]
+        if named:
+            found[slot] = named[0]
+    if "references" in found and not all("@" in text for text in found["references"].values):
+        del found["references"]  # to something other than messages
+    if "subject" not in found and (subjects := next(filter(_holds_subjects, free), None)):
+        found["subject"] = subjects
+    parents = [slot for slot in ("in_reply_to", "references") if slot in found]
+    is_unfilled = not any(found[slot].values for slot in parents)
+    if is_unfilled and "subject" in found and _holds_subjects(found["subject"]):
+        found = {slot: column for slot, column in found.items() if slot not in parents}
+    return {slot: column.path for slot, column in (found | _thread_ids(columns)).items()}
+
+
+def _holds_subjects(column: Column) -> bool:
+    if column.kind != Kind.TEXT or not column.values:
+        return False
+    subjects = replies.decoded_subjects(pa.array(column.values))
+    return replies.has_prefix(subjects).mean() >= _LEAST_PREFIXED
+
+
+def _thread_ids(columns: Sequence[Column]) -> dict[str, Column]:
+    """Gmail names a thread after its first message. Other programs' thread ids tell nothing."""
+    for threads in (column for column in columns if _THREAD.fullmatch(column.key)):
+        for ids in (column for column in columns if _OWN_ID.fullmatch(column.key)):
+            if any(a and a == b for a, b in zip(threads.cells, ids.cells, strict=True)):
+                return {"thread": threads, "thread_own": ids}
+    return {}

@@ -1,13 +1,18 @@
-"""The parser of delimited text: CSV, TSV and columns parted by white space. No Spark."""
+"""Delimited text: CSV, TSV and columns parted by white space. No Spark.
 
-import csv
+Arrow reads every chunk whose lines are ordinary rows. It cannot resume after a stray quote, nor tell
+a row's line once a field holds a line break, so Python's ``csv`` reads the other chunks, in several
+times as long.
+"""
+
+import importlib.util
 import io
 import re
-import threading
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
+from functools import cache
 from typing import Any, TextIO
 
 import numpy as np
@@ -21,10 +26,15 @@ from tmmsb_spark.readers.records import MAX_LINE, TOO_LONG, LogRow, bad
 WHITE_SPACE = " "
 LOAD_FILE = "\x14"  # a legal review's, whose fields stand between two þ and hold ® for a line break
 CHUNK, _LINE = 8 << 20, 1 << 16  # characters
-_FIELD_LIMIT = threading.Lock()
 TOO_FEW = bad("too few fields")
 TOO_MANY = bad("more fields than the header; a list that holds the separator needs quotes")
 OPEN_QUOTE = bad("a quote that never closes")
+
+# The limit on a field belongs to the module, so ours is a copy that the caller's code never sees.
+_SPEC: Any = importlib.util.find_spec("_csv")
+_csv = importlib.util.module_from_spec(_SPEC)
+_SPEC.loader.exec_module(_csv)
+_csv.field_size_limit(2 * MAX_LINE)
 
 
 @dataclass(frozen=True)
@@ -40,83 +50,60 @@ class Dialect:
         return ("#Fields:",) if self.has_header else ("#", "%")
 
 
-def split(line: str, separator: str, **quoting: str) -> list[str]:
+def split(line: str, separator: str, escape: str | None = None) -> list[str]:
     """The fields of one line, however it is quoted."""
+    if separator == WHITE_SPACE:
+        line, escape = line.strip().replace("\t", " "), "\\" if '"' in line else None
+    cells: list[str] = next(_csv.reader([line], _csv_dialect(separator, escape)), [])
     if separator == LOAD_FILE:
-        cells = (cell.removeprefix("þ").removesuffix("þ") for cell in line.split(separator))
-        return [cell.replace("®", "\n") for cell in cells]
-    if separator != WHITE_SPACE:
-        return _parsed([line], separator, **quoting)
-    if '"' not in line:
-        return line.split()
-    return _parsed([line.strip().replace("\t", " ")], separator, escapechar="\\")
+        return [cell.removeprefix("þ").removesuffix("þ").replace("®", "\n") for cell in cells]
+    return cells
+
+
+@cache
+def _csv_dialect(separator: str, escape: str | None = None, is_strict: bool = False) -> Any:
+    quote = None if separator == LOAD_FILE else '"'  # its þ is a letter too, as in Bergþór
+    settings = {"quotechar": quote, "escapechar": escape, "strict": is_strict}
+    return _csv.reader([], delimiter=separator, skipinitialspace=True, **settings).dialect
 
 
 def tables(
     text: TextIO, dialect: Dialect, positions: Mapping[str, int], preamble: Collection[str]
 ) -> Iterator[pa.Table | LogRow]:
-    """What ``records`` gives, but as tables for as long as every line is a whole, ordinary row.
-
-    Arrow's reader is 8 times quicker on a log of 1 GB. But it cannot resume after a stray quote,
-    nor tell a row's line once a field holds a line break, so the rest goes to ``records``.
-    """
+    """What ``Feed.records`` gives, but with a table for each chunk of ordinary rows."""
     number = 0
-    while (chunk := text.readline(MAX_LINE)) and chunk.lstrip("\ufeff")[:-1] in preamble:
+    while (chunk := text.readline(MAX_LINE)).endswith("\n"):
+        line = chunk.lstrip("\ufeff")[:-1]
+        if line not in preamble and not line.startswith(dialect.comments):
+            break
         number += 1
-    while chunk := chunk + text.read(CHUNK) + (end := text.readline(MAX_LINE + 1)):
-        is_whole = chunk.endswith("\n") and len(end) < _LINE
-        table = _regular(chunk, dialect, positions, preamble) if is_whole else None
-        if table is None:
-            if not chunk.endswith("\n"):  # a line over the limit, or the file's last
+    while chunk := "".join([chunk, text.read(CHUNK), end := text.readline(MAX_LINE + 1)]):
+        is_whole = chunk.endswith("\n")
+        has_short_lines = is_whole and len(end) < _LINE
+        table = _regular(chunk, dialect, positions, preamble) if has_short_lines else None
+        if table is not None:
+            yield table.append_column("line", pa.array(np.arange(len(table)) + number + 1))
+            number += len(table)
+        else:
+            if not is_whole:  # a line over the limit, or the file's last
                 next(lines(text), None)
             last = number + chunk.count("\n", 0, -1) + 1
-            rest = chain(lines(io.StringIO(chunk), number), lines(text, last))
-            yield from records(rest, dialect, list(positions.values()), preamble)
-            return
-        yield table.append_column("line", pa.array(np.arange(len(table)) + number + 1))
-        number, chunk = number + len(table), ""
-
-
-def records(
-    numbered: Iterator[Line], dialect: Dialect, positions: Sequence[int], preamble: Collection[str]
-) -> Iterator[LogRow]:
-    """The cells at ``positions``. Titles and the header are known by their text, ``preamble``."""
-    feed = Feed(numbered, dialect)
-    width, blank = dialect.width, f" \t{dialect.separator}"
-    for number, line in feed:
-        if line is None:
-            yield LogRow(number, status=TOO_LONG)
-            continue
-        is_whole, line = line.endswith("\n"), line.rstrip("\n")
-        if line in preamble or line.startswith(dialect.comments) or not line.strip(blank):
-            continue
-        cells = feed.cells(line)
-        if cells is None:
-            yield LogRow(number, status=OPEN_QUOTE)
-            continue
-        if dialect.is_ragged:
-            cells = (cells + [""] * width)[:width]
-        elif len(cells) != width:
-            if line.startswith("#"):
-                continue
-            # A short row that was truncated, or that names no address, is more likely damage.
-            may_be_short = not dialect.has_header or (is_whole and "@" in line)
-            if (
-                len(cells) < (dialect.least if may_be_short else width)
-                or "".join(cells[width:]).strip()
-            ):
-                yield LogRow(number, status=TOO_FEW if len(cells) < width else TOO_MANY)
-                continue
-            cells += [""] * (width - len(cells))
-        if any(cells):
-            yield LogRow(number, [cells[position] for position in positions])
+            feed = Feed(lines(io.StringIO(chunk), number), dialect, beyond=lines(text, last))
+            yield from feed.records(list(positions.values()), preamble)
+            number = last + feed.overrun
+        chunk = ""
 
 
 class Feed:
-    """Lines that a quoted field may run on into, and that come back if it was a stray quote."""
+    """Lines that a quoted field may run on into, and that come back if it was a stray quote.
 
-    def __init__(self, lines: Iterator[Line], dialect: Dialect) -> None:
-        self.lines, self.dialect = lines, dialect
+    Those ``beyond`` are read only to finish such a field, and ``overrun`` counts them.
+    """
+
+    def __init__(
+        self, lines: Iterator[Line], dialect: Dialect, beyond: Iterable[Line] = ()
+    ) -> None:
+        self.lines, self.dialect, self.beyond, self.overrun = lines, dialect, iter(beyond), 0
         self.returned: deque[Line] = deque()
         self.patience = 4 * MAX_LINE  # for reading text again, or broken quoting is quadratic
 
@@ -126,54 +113,74 @@ class Feed:
     def __next__(self) -> Line:
         return self.returned.popleft() if self.returned else next(self.lines)
 
+    def records(self, positions: Sequence[int], preamble: Collection[str]) -> Iterator[LogRow]:
+        """The cells at ``positions``. ``preamble`` has the text of the titles and the header."""
+        dialect = self.dialect
+        width, blank, comments = dialect.width, f" \t{dialect.separator}", dialect.comments
+        for number, line in self:
+            if line is None:
+                yield LogRow(number, status=TOO_LONG)
+                continue
+            is_whole, line = line.endswith("\n"), line.rstrip("\n")
+            if line in preamble or line.startswith(comments) or not line.strip(blank):
+                continue
+            cells = self.cells(line)
+            if cells is None:
+                yield LogRow(number, status=OPEN_QUOTE)
+                continue
+            if dialect.is_ragged:
+                cells = (cells + [""] * width)[:width]
+            elif len(cells) != width:
+                if line.startswith("#"):
+                    continue
+                # A short row that was truncated, or that names no address, is more likely damage.
+                may_be_short = not dialect.has_header or (is_whole and "@" in line)
+                least = dialect.least if may_be_short else width
+                if len(cells) < least or "".join(cells[width:]).strip():
+                    yield LogRow(number, status=TOO_FEW if len(cells) < width else TOO_MANY)
+                    continue
+                cells += [""] * (width - len(cells))
+            if any(cells):
+                yield LogRow(number, [cells[position] for position in positions])
+
     def cells(self, line: str) -> list[str] | None:
         """The fields of the row that starts with ``line``. None if a quote never closes."""
-        if self.dialect.separator in (WHITE_SPACE, LOAD_FILE):
-            return split(line, self.dialect.separator)
-        return self._quoted(line) if '"' in line else line.split(self.dialect.separator)
-
-    def _quoted(self, line: str) -> list[str] | None:
         separator, width = self.dialect.separator, self.dialect.width
+        if '"' not in line or separator in (WHITE_SPACE, LOAD_FILE):
+            return split(line, separator)
         taken: list[Line] = []
-        text = self._continued(line, taken)
-        try:
-            cells = _parsed(text, separator, strict=True)
+        with suppress(_csv.Error):
+            strict = _csv_dialect(separator, is_strict=True)
+            cells = next(_csv.reader(self._continued(line, taken), strict))
             if not taken or (len(cells) >= self.dialect.least and not any(cells[width:])):
                 return cells
-        except csv.Error:
-            pass
         self.returned.extendleft(reversed(taken))
         self.patience -= sum(len(text or "") + 50 for _, text in taken)
         # Spark's writer escapes quotes with a backslash, and scripts often do not escape at all.
-        attempts = [split(line + "\n", separator, escapechar="\\"), split(line + "\n", separator)]
+        attempts = [split(line + "\n", separator, escape="\\"), split(line + "\n", separator)]
         closed = [cells for cells in attempts if not cells[-1].endswith("\n")]
         return min(closed, key=lambda cells: len(cells) != width, default=None)
 
     def _continued(self, line: str, taken: list[Line]) -> Iterator[str]:
         yield line + "\n"
         room = min(MAX_LINE, self.patience)
-        while room > 0 and (following := next(self, None)):
+        while room > 0 and (following := next(self, None) or self._one_beyond()):
             taken.append(following)
             if following[1] is None:
                 return
             room -= len(following[1])
             yield following[1]
 
-
-def _parsed(text: Iterable[str], separator: str, **quoting: Any) -> list[str]:
-    """The first record. The limit on a field belongs to the whole process, so it is put back."""
-    with _FIELD_LIMIT:
-        limit = csv.field_size_limit(2 * MAX_LINE)
-        try:
-            return next(csv.reader(text, delimiter=separator, skipinitialspace=True, **quoting), [])
-        finally:
-            csv.field_size_limit(limit)
+    def _one_beyond(self) -> Line | None:
+        line = next(self.beyond, None)
+        self.overrun += line is not None
+        return line
 
 
 def _regular(
     chunk: str, dialect: Dialect, positions: Mapping[str, int], preamble: Collection[str]
 ) -> pa.Table | None:
-    """The cells of these lines, or None if ``records`` might read any of them otherwise."""
+    """The cells of these lines, or None if ``csv`` might read any of them otherwise."""
     separator, marks = dialect.separator, ["\ufeff", "#", *dialect.comments]
     unusual = [f"\n{line}\n" for line in preamble] + [
         f"\n{mark}" for mark in marks if mark[0] in chunk

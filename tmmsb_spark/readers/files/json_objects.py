@@ -71,29 +71,28 @@ def array_objects(text: TextIO, name: str, envelope: str | None = None) -> Itera
 
 
 def _rows(events: Events, envelope: str | None) -> Iterator[Any]:
-    """A row at a time, so that a large array is never whole in memory."""
+    """A row at a time. ``ijson.items`` takes one path, and passes over the rows at any other."""
     for event, value in events:
-        if event == "start_map":
+        if event == "start_map" and envelope:
             if (row := (yield from _unwrapped(events, envelope, 1))) is not None:
                 yield row
         elif event not in ("start_array", "end_array"):
-            yield value
+            yield _value(events, event, value, 0)
 
 
 def _unwrapped(
-    events: Events, envelope: str | None, depth: int
+    events: Events, envelope: str, depth: int
 ) -> Generator[Any, None, dict[str, Any] | None]:
     """Yields the rows in the object that has just opened. Returns it if it is no envelope."""
     rest: dict[str, Any] = {}
     is_envelope = False
     while (key := next(events)[1]) is not None:
         event, value = next(events)
-        if event == "string":
-            rest[key] = value
-        elif key == envelope and event == "start_array":
+        if key == envelope and event == "start_array":
             is_envelope = True
-            yield from _items(events, depth)
-        elif event == "start_map" and envelope and depth < _ENVELOPE_DEPTH:
+            while (item := next(events))[0] != "end_array":
+                yield _value(events, *item, depth + 1)
+        elif event == "start_map" and depth < _ENVELOPE_DEPTH:
             rest[key] = yield from _unwrapped(events, envelope, depth + 1)
             is_envelope |= rest[key] is None
         else:
@@ -101,36 +100,35 @@ def _unwrapped(
     return None if is_envelope else rest
 
 
-def _items(events: Events, depth: int) -> Iterator[Any]:
-    for event, value in events:
-        if event == "end_array":
-            return
-        yield value if event == "string" else _value(events, event, value, depth + 1)
-
-
 def _value(events: Events, event: str, value: Any, depth: int) -> Any:
     """The whole value that starts with this event."""
     if depth > MAX_NESTING:
         raise RecursionError
+    if event == "start_map":
+        found: dict[str, Any] = {}
+        for _, key in events:
+            if key is None:
+                return found
+            event, value = next(events)
+            found[key] = value if event == "string" else _value(events, event, value, depth + 1)
     if event == "start_array":
-        return list(_items(events, depth))
-    if event != "start_map":
-        return value
-    found = {}
-    while (key := next(events)[1]) is not None:
-        event, value = next(events)
-        found[key] = value if event == "string" else _value(events, event, value, depth + 1)
-    return found
+        items: list[Any] = []
+        for event, value in events:
+            if event == "end_array":
+                return items
+            items.append(value if event == "string" else _value(events, event, value, depth + 1))
+    return value
 
 
 def fields(value: dict[str, Any], above: Path = ()) -> dict[Path, Any]:
     found: dict[Path, Any] = {}
     for key, inner in value.items():
-        found[(*above, key)] = inner
-        if isinstance(inner, dict) and len(above) + 1 < _FIELD_DEPTH:
-            found |= fields(inner, (*above, key))
-        elif isinstance(inner, list) and key.endswith(("headers", "Headers")):
-            found |= {(*above, key, name): text for name, text in _headers(inner).items()}
+        path = (*above, key) if above else (key,)
+        found[path] = inner
+        if type(inner) is dict and len(path) < _FIELD_DEPTH:
+            found |= fields(inner, path)
+        elif type(inner) is list and key.endswith(("headers", "Headers")):
+            found |= {(*path, name): text for name, text in _headers(inner).items()}
     return found
 
 

@@ -66,7 +66,7 @@ def with_folder_cells(cells: pa.Table, source: Source, columns: Mapping[str, Pat
 
 
 def tables(
-    source: Source, columns: Mapping[str, Path], start: int, end: int | None, most: int | None
+    source: Source, columns: Mapping[str, Path], start: int, end: int | None
 ) -> Iterator[pa.Table]:
     """These columns and ``line``, of the row groups that fall to bytes ``start`` to ``end``."""
     names = list(dict.fromkeys(path[0] for path in columns.values()))
@@ -78,7 +78,7 @@ def tables(
             if end is not None and not start <= group * source.size // groups < end:
                 line += content.metadata.row_group(group).num_rows
                 continue
-            for batch in content.iter_batches(most or _BATCH_ROWS, [group], names, False):
+            for batch in content.iter_batches(_BATCH_ROWS, [group], names, False):
                 row = batch.to_struct_array()
                 cells = {slot: pc.struct_field(row, list(path)) for slot, path in columns.items()}
                 yield pa.table(cells | {"line": np.arange(line, line + len(batch))})

@@ -19,7 +19,6 @@ _FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[=+\-@])|^(?=[\t\r])')
 class SheetRow(NamedTuple):
     sheet: str
     is_hidden: bool
-    line: int
     cells: list[str]
 
 
@@ -58,7 +57,7 @@ def sheet_rows(name: str, file: BinaryIO, most_rows: int | None = None) -> Itera
                 cells += max(len(row), 1)
                 if number > MAX_ROWS or cells > MAX_CELLS:
                     raise refuse(f"{MAX_ROWS:,} rows in a sheet and {MAX_CELLS:,} cells in all")
-                yield SheetRow(sheet.title, is_hidden, number, [text_of(value) for value in row])
+                yield SheetRow(sheet.title, is_hidden, [text_of(value) for value in row])
 
 
 def text_of(value: Any) -> str:

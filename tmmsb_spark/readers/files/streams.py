@@ -41,7 +41,11 @@ _WITHOUT_CONTROLS = bytes.maketrans(b"\x14\x1b", b"  ")
 
 
 class _ZstdFile(io.RawIOBase):
-    """Arrow's reader refuses Reddit's window, and zstandard's takes a truncated file for whole."""
+    """Frame by frame, as zstandard's own reader takes a truncated file for whole.
+
+    Arrow and fsspec refuse the window of Reddit's dumps. xopen reads it through backports.zstd,
+    which is compiled, so a zip cannot bring it to executors. Python 3.14 has it built in.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self.chunks, self.rest = filter(None, self._unpacked(file)), memoryview(b"")
@@ -95,6 +99,7 @@ def encoding_of(start: bytes) -> str:
 
     sample = _without_rare_words(_UNTELLING.sub(b" ", start)).translate(_WITHOUT_CONTROLS)
     guesses = chardet.detect_all(sample, ignore_threshold=True, include_encodings=_ENCODINGS)
+    # "José Núñez" scores as well in Greek or Cyrillic, which chardet may list first.
     found = max(guesses, key=lambda guess: (guess["confidence"], guess["encoding"] == _WESTERN))
     name = found["encoding"] or "ascii"
     is_sure = name == _WESTERN or found["confidence"] >= _LEAST_CONFIDENCE

@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import TextIO
 
@@ -13,7 +14,7 @@ from tmmsb_spark.readers.formats import forums, stored_mail
 from tmmsb_spark.readers.formats.base import FileFormat, Head, Layout, Sniffed
 from tmmsb_spark.readers.formats.stored_mail import Headers, looks_like_message, read_headers
 from tmmsb_spark.readers.options import ReadOptions
-from tmmsb_spark.readers.records import LogRow, NotALog
+from tmmsb_spark.readers.records import MAX_LINE, LogRow, NotALog
 
 Message = tuple[Headers, LogRow]
 
@@ -27,7 +28,8 @@ _SEPARATOR = (
     r"(?:[A-Z][a-z]{2},? {1,2})?(?:[A-Z][a-z]{2} {1,2}\d\d?|\d\d? [A-Z][a-z]{2} \d{4}) {1,2}"
     r"\d\d?:\d\d[^\r\n]{0,80})?\r?\n(?:[!-9;-~]{1,200}:|>From )"
 )
-SEPARATOR = re.compile(_SEPARATOR)
+_FROM = "From ", "\ufeffFrom "  # joined files keep their marks
+SEPARATOR = re.compile(f"\ufeff?{_SEPARATOR}")
 BOUNDARY = re.compile(rf"\n(?={_SEPARATOR})".encode())
 
 _SAMPLE = 50
@@ -36,19 +38,20 @@ _DELIVERED = re.compile(r" (?:[A-Z][a-z]{2} {1,2}\d\d?|\d\d? [A-Z][a-z]{2} \d{4}
 
 
 def _messages(text: TextIO, path: str) -> Iterator[tuple[Headers | None, LogRow]]:
-    remaining, previous, is_draft = lines(text), "", stored_mail.is_draft_mbox(path)
+    # Most lines are of bodies, and are only passed over. One over the limit comes in parts.
+    remaining = enumerate(iter(partial(text.readline, MAX_LINE), ""), start=1)
+    previous, is_draft = "", stored_mail.is_draft_mbox(path)
 
     def own_lines() -> Iterator[Line]:  # headers may run straight into the next separator
         nonlocal previous
-        for number, line in remaining:
-            previous = line or ""
-            if previous.startswith("From ") and SEPARATOR.match(previous + "Header:"):
+        for number, previous in remaining:
+            if previous.startswith(_FROM) and SEPARATOR.match(previous + "Header:"):
                 return
-            yield number, line
+            yield number, previous
 
     for number, line in remaining:
-        before, previous = previous, line or ""
-        if before.startswith("From ") and SEPARATOR.match(before + previous):
+        before, previous = previous, line
+        if before.startswith(_FROM) and SEPARATOR.match(before + line):
             own, delivered = own_lines(), _DELIVERED.search(before)
             headers = read_headers(own, line)
             time = delivered[0] if delivered else ""
@@ -174,8 +177,8 @@ def _sniff_enron(head: Head, options: ReadOptions) -> Sniffed | None:
     separator = max(",\t;", key=header.count)
     dialect = delimited.Dialect(separator, len(delimited.split(header, separator)), 1)
     # The head may end within the first message, so close its quote.
-    lines = streams.lines(io.StringIO(head.text + '"\n'))
-    for row in islice(delimited.records(lines, dialect, range(dialect.width), {header}), 5):
+    feed = delimited.Feed(lines(io.StringIO(head.text + '"\n')), dialect)
+    for row in islice(feed.records(range(dialect.width), {header}), 5):
         for at, cell in enumerate(row.cells):
             if stored_mail.looks_like_message(cell or ""):
                 dialect = replace(dialect, least=at + 1)
@@ -187,7 +190,7 @@ def _sniff_enron(head: Head, options: ReadOptions) -> Sniffed | None:
 def _read_enron(file: Sniffed, text: TextIO) -> Iterator[LogRow]:
     layout = file.layout
     assert layout.dialect
-    for row in delimited.records(streams.lines(text), layout.dialect, layout.positions, file.known):
+    for row in delimited.Feed(lines(text), layout.dialect).records(layout.positions, file.known):
         if row.status:
             yield row
             continue

@@ -23,15 +23,15 @@ _PREVIEWED = 32 << 20  # characters of one file, as rows about mail may be far a
 
 
 def read_text(
-    file: Sniffed, options: ReadOptions, start: int, end: int | None, most: int | None
+    file: Sniffed, options: ReadOptions, start: int, end: int | None, is_preview: bool
 ) -> Iterator[LogRow | pa.Table]:
-    """The rows in bytes ``start`` to ``end``, or in all of a file. A preview gives ``most``."""
+    """The rows in bytes ``start`` to ``end``, or in all of a file."""
     layout = file.layout
     with streams.open_bytes(file.source, start, end) as stream:
         text = streams.decoded(stream, file.encoding)
-        if most and not layout.container.startswith("json"):  # each object is a row
+        if is_preview and not layout.container.startswith("json"):  # each object is a row
             text = io.StringIO(text.read(_PREVIEWED) + text.readline(streams.CHUNK))
-        if layout.dialect and layout.paths and not most:
+        if layout.dialect and layout.paths:
             positions = dict(zip(layout.slots, layout.positions, strict=True))
             yield from delimited.tables(text, layout.dialect, positions, file.known)
         else:
@@ -43,7 +43,8 @@ def text_rows(file: Sniffed, text: TextIO, options: ReadOptions) -> Iterator[Log
     if isinstance(format, FileFormat) and format.read:
         return format.read(file, text)
     if layout.dialect:
-        return delimited.records(streams.lines(text), layout.dialect, layout.positions, file.known)
+        feed = delimited.Feed(streams.lines(text), layout.dialect)
+        return feed.records(layout.positions, file.known)
     if layout.container == "syslog":
         return syslog.rows(streams.lines(text), file, formats.SERVERS)
     items = objects(layout.container, layout.envelope, text, file.source.name)
@@ -70,13 +71,15 @@ def object_rows(items: Iterable[Item], file: Sniffed, options: ReadOptions) -> I
     assert isinstance(format, TableFormat)
 
     @lru_cache(maxsize=256)
-    def paths_of(paths: tuple[Path, ...]) -> list[Path]:
+    def paths_of(paths: tuple[Path, ...]) -> list[tuple[int, Path]]:
+        """For each slot that an object with these paths fills: its position, and the path."""
         names = ColumnNames(
             p for p in paths if p not in layout.paths and key_of(p) not in file.known
         )
         late = names.with_chosen(format.guess(names), options)
         own = zip(layout.slots, layout.paths, strict=True)
-        return [path if path in paths else late.get(slot, ()) for slot, path in own]
+        chosen = (path if path in paths else late.get(slot) for slot, path in own)
+        return [(at, path) for at, path in enumerate(chosen) if path]
 
     for number, value in items:
         if isinstance(value, str):
@@ -84,9 +87,9 @@ def object_rows(items: Iterable[Item], file: Sniffed, options: ReadOptions) -> I
             continue
         found = json_objects.fields(value)
         left_out: list[str] | None = [] if layout.has_addresses else None
-        cells = [
-            cell_text(found[path], left_out) if path else None for path in paths_of(tuple(found))
-        ]
+        cells: list[str | None] = [None] * len(layout.slots)
+        for at, path in paths_of(tuple(found)):
+            cells[at] = cell_text(found[path], left_out)
         if left_out:
             cells[layout.slots.index("rewritten")] = ";".join(["name_only"] * len(left_out))
         yield LogRow(number, cells)

@@ -53,6 +53,8 @@ _WORDS = {
 }
 # These are small words too, and count only where a heading starts with them.
 _FIRST_WORDS = {"sender": "de da van fran fra od", "to": "an a aan para till til do"}
+_USUAL = {name: slot for slot, names in reversed(_NAMES.items()) for name in names.split()}
+_TELLING = {slot: set(words.split()) for slot, words in _WORDS.items()}
 _SIDES: dict[str | None, str] = {"other_sender": "sender", "to_list": "to"}
 _NEUTRAL = "e email emails mail message msg header user username person account node id ids list "
 _NEUTRAL += (
@@ -100,13 +102,13 @@ def choose(columns: Sequence[Column]) -> dict[str, Path | None]:
 def slot_of(path: Path) -> str | None:
     """Which people a heading speaks of, if any."""
     key, words = key_of(path), words_of(path)
-    if usual := next((slot for slot, names in _NAMES.items() if key in names.split()), None):
-        return usual
+    if key in _USUAL:
+        return _USUAL[key]
     if _SOMEONE_ELSE.search("".join(words)):
         return None
     if len(words) == 1:  # run together, as in EMAILFROM
         words = (re.sub("^(e?mail|msg|message|header)(?=..)", "", words[0]),)
-    told = [slot for slot, own in _WORDS.items() if set(own.split()) & set(words)]
+    told = [slot for slot, own in _TELLING.items() if not own.isdisjoint(words)]
     told += [slot for slot, own in _FIRST_WORDS.items() if words[:1] and words[0] in own.split()]
     return None if {"sender", "to"} <= set(told[:2]) and "from" in words else next(iter(told), None)
 

@@ -13,7 +13,6 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.people.identities import whole
 from tmmsb_spark.readers import formats
-from tmmsb_spark.readers.clean import lists
 from tmmsb_spark.readers.clean.addresses import NAME_BEFORE_ADDRESS, is_surname_first
 from tmmsb_spark.readers.clean.arrays import (
     Pairs,
@@ -28,6 +27,7 @@ from tmmsb_spark.readers.clean.arrays import (
     texts_at,
 )
 from tmmsb_spark.readers.clean.events import Events, others
+from tmmsb_spark.readers.clean.merging import DELIVERS, EXPANDS
 from tmmsb_spark.readers.clean.people import People
 from tmmsb_spark.readers.clean.replies import PARENTS, decoded_subjects, has_prefix, reply_codes
 from tmmsb_spark.readers.clean.routing import routes_in
@@ -75,6 +75,9 @@ class Cells:
 
     def text(self, slot: str) -> pa.Array:
         return as_text(self.columns[slot]) if self.has(slot) else pa.nulls(self.count, pa.string())
+
+    def is_filled(self, slot: str) -> np.ndarray:
+        return flags(pc.not_equal(pc.ascii_trim(self.text(slot), " "), ""))
 
     def holds(self, where: Where | None) -> np.ndarray:
         if where is None or not self.has(where.slot):
@@ -139,7 +142,7 @@ def events_of(
     is_no_message = (drop > 0) & (cells.drops("status") > 0)
     follows, is_expansion = cells.holds(format.follows), cells.holds(format.expansion)
     is_null_path = cells.holds(format.null_path)
-    has_path = cells.holds(Where(format.null_path.slot, "."))
+    has_path = cells.is_filled(format.null_path.slot)
     cells.update({slot: cells.taken(take) for slot, take in format.derived.items()})
 
     if Seen.BY_NAME in seen:
@@ -257,9 +260,9 @@ def _drops_by_subject(subjects: pa.Array) -> np.ndarray:
 
 
 def _stages(cells: Cells, format: Format) -> np.ndarray:
-    is_unnamed = cells.holds(format.members) & ~cells.holds(Where("original", "."))
-    stages = [lists.EXPANDS, lists.DELIVERS]
-    return np.select([is_unnamed, cells.holds(format.delivery)], stages, 0).astype(np.int8)
+    is_unnamed = cells.holds(format.members) & ~cells.is_filled("original")
+    is_delivery = cells.holds(format.delivery)
+    return np.select([is_unnamed, is_delivery], [EXPANDS, DELIVERS], 0).astype(np.int8)
 
 
 def _people(

@@ -22,7 +22,7 @@ from tmmsb_spark.readers.formats.base import Sniffed
 from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.records import PLACE
 
-_ROWS_A_TABLE = 10_000  # as Python objects
+_ROWS_A_TABLE = 1000  # as Python objects; more would keep the garbage collector busy
 _ROWS_A_BATCH = 500_000  # each batch looks its people up once
 _PEOPLE = re.compile("(other_)?sender|to|accepted_for|lists|original|related")  # slots
 _ORIGIN = pa.schema({"status": pa.string(), "rows": pa.int32()} | dict.fromkeys(PLACE, pa.int64()))
@@ -37,12 +37,8 @@ class Piece(NamedTuple):
     cells: pa.Table | None = None  # where Spark has read them
 
 
-class Located(NamedTuple):
-    """A LogRow, or a table of cells with their ``line``, and where it was found."""
-
-    number: int
-    start: int
-    found: Any
+# A file's number, the byte at which its piece starts, and a LogRow or a table with ``line``.
+Located = tuple[int, int, Any]
 
 
 def read_tables(
@@ -55,13 +51,16 @@ def read_tables(
         for piece in pieces:
             if piece.file.layout.container not in ("parquet", "spark-table"):
                 decoded[piece.number] = piece.file
-            yield from read_piece(piece, options, most)
+            yield from read_piece(piece, options, is_preview=bool(most))
 
-    for table in batches(_first_rows(rows(), most) if most else rows(), slots):
+    for table in batches(rows(), slots, most):
+        table = table[:most]
         for slot in slots if decoded else ():
             if slot not in replies.SLOTS:
                 _check_decoding(table, slot, decoded, options)
         yield table
+        if most and not (most := most - len(table)):
+            return
 
 
 def _check_decoding(
@@ -98,43 +97,34 @@ def _ids_in(slot: str, cell: str) -> str:
     return " ".join(written_people(cell)) if _PEOPLE.match(slot) else ""
 
 
-def read_piece(piece: Piece, options: ReadOptions, most: int | None = None) -> Iterator[Located]:
-    """Given ``most``, it reads little more than is needed for so many rows."""
+def read_piece(piece: Piece, options: ReadOptions, is_preview: bool = False) -> Iterator[Located]:
     _, number, file, start, end, cells = piece
     layout = file.layout
     if cells is not None:
         cells = parquet.with_folder_cells(cells, file.source, layout.columns)
-        yield Located(number, 0, cells.append_column("line", pa.repeat(0, len(cells))))
+        yield number, 0, cells.append_column("line", pa.repeat(0, len(cells)))
         return
     if layout.container == "parquet":
-        for table in parquet.tables(file.source, layout.stored_columns, start, end, most):
-            yield Located(number, 0, parquet.with_folder_cells(table, file.source, layout.columns))
+        for table in parquet.tables(file.source, layout.stored_columns, start, end):
+            yield number, 0, parquet.with_folder_cells(table, file.source, layout.columns)
         return
     if end is not None and (boundary := format_rows.boundary(layout)):
         start, end = (streams.align(file.source, at, boundary) for at in (start, end))
-    for found in format_rows.read_text(file, options, start, end, most):
-        yield Located(number, start, found)
+    for found in format_rows.read_text(file, options, start, end, is_preview):
+        yield number, start, found
 
 
-def _first_rows(located: Iterable[Located], most: int) -> Iterator[Located]:
-    for item in located:
-        if isinstance(item.found, pa.Table):
-            item = item._replace(found=item.found[:most])
-        yield item
-        most -= len(item.found) if isinstance(item.found, pa.Table) else 1
-        if most <= 0:
-            return
-
-
-def batches(located: Iterable[Located], slots: Sequence[str]) -> Iterator[pa.Table]:
+def batches(
+    located: Iterable[Located], slots: Sequence[str], rows: int | None = None
+) -> Iterator[pa.Table]:
     """Tables with a column for each slot, ``status``, ``rows`` and the place."""
     small = (batch for table in _tables(located, slots) for batch in table.to_batches())
-    return in_tables(small, len, _ROWS_A_BATCH)
+    return in_tables(small, len, rows or _ROWS_A_BATCH)
 
 
 def _tables(located: Iterable[Located], slots: Sequence[str]) -> Iterator[pa.Table]:
     blank = [None] * len(slots)
-    for is_table, items in groupby(located, lambda item: isinstance(item.found, pa.Table)):
+    for is_table, items in groupby(located, lambda item: isinstance(item[2], pa.Table)):
         while is_table and (item := next(items, None)):
             number, start, table = item
             count = len(table)

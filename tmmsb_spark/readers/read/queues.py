@@ -117,7 +117,7 @@ def located(stays: Iterable[Stay]) -> Iterator[Located]:
     for stay in sorted(stays, key=lambda stay: stay.place):
         number, start, line = stay.place
         cells = [stay.cells.get(slot) for slot in SLOTS]
-        yield Located(number, start, LogRow(line, cells, stay.status, stay.rows))
+        yield number, start, LogRow(line, cells, stay.status, stay.rows)
 
 
 def _stays(lines: list[Line]) -> Iterator[Stay]:
