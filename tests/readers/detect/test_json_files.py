@@ -1,8 +1,10 @@
 import json
+import math
 
 import pytest
 
 from tmmsb_spark.errors import InputError
+from tmmsb_spark.readers.files import json_objects
 
 
 @pytest.mark.parametrize("as_array", [False, True])
@@ -40,6 +42,14 @@ def test_an_envelope_that_breaks_off_is_an_error(write, parse):
 def test_half_a_letter_in_a_subject_stops_nothing(write, read):
     rows = [{"subject": text, "from": "😀", "to": "b"} for text in ("a\udce9", "\ud83d", "\\udc00")]
     assert read(write("log.json", json.dumps(rows))).pairs == ["😀>b"] * 3
+
+
+@pytest.mark.parametrize("chunk", [1, 2, 3, 5, 1000])
+def test_a_gap_that_python_wrote_as_nan_is_empty(write, parse, monkeypatch, chunk):
+    monkeypatch.setattr(json_objects, "_CHUNK", chunk)
+    rows = [{"from": "NaN", "cc": math.nan, "to": ["b", math.nan], "bcc": math.nan}] * 4
+    found = parse(write("log.json", json.dumps(rows)), "sender", "to", "to_cc", "to_bcc")
+    assert found == [("NaN", "b;", None, None)] * 4
 
 
 def test_an_empty_last_page_is_no_error(write, preview):

@@ -1,8 +1,8 @@
 """Delimited text: CSV, TSV and columns parted by white space. No Spark.
 
-Arrow reads every chunk whose lines are ordinary rows. It cannot resume after a stray quote, nor tell
-a row's line once a field holds a line break, so Python's ``csv`` reads the other chunks, in several
-times as long.
+Arrow reads every chunk whose lines are ordinary rows. It cannot resume after a stray quote, nor
+tell a row's line once a field holds a line break, so Python's ``csv`` reads the other chunks, in
+about three times as long.
 """
 
 import importlib.util

@@ -32,6 +32,7 @@ _ENVELOPE_DEPTH = 3  # as in {"d": {"results": [...]}}
 _CHUNK = 1 << 14  # characters; the parser holds all the events of one at once
 # Python writes these for bytes that it could not decode. The parser would stop at one.
 _LONE_SURROGATE = re.compile(r"\\ud(?<!\\ud[89ab]..\\ud)[c-f][0-9a-f]{2}")
+_NAN = re.compile(r'NaN(?<![\w"]NaN)(?=\s*(?:[,\]}]|\Z))')  # and this for a gap in pandas
 
 
 def line_objects(text: TextIO) -> Iterator[Item]:
@@ -55,7 +56,10 @@ def array_objects(text: TextIO, name: str, envelope: str | None = None) -> Itera
 
     def chunks() -> Iterator[bytes]:
         while chunk := text.read(_CHUNK) + text.readline(_CHUNK):
-            yield _LONE_SURROGATE.sub(r"\\ufffd", chunk.replace("\ufeff", "")).encode()
+            while chunk.endswith(("N", "Na")) and (more := text.read(1)):
+                chunk += more
+            chunk = _NAN.sub("null", chunk.replace("\ufeff", ""))
+            yield _LONE_SURROGATE.sub(r"\\ufffd", chunk).encode()
 
     events = ijson.basic_parse(ijson.from_iter(chunks()), multiple_values=True)
     number = 0
