@@ -20,6 +20,7 @@ from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
 from tmmsb_spark.analysis.findings import Finding, candidates
 from tmmsb_spark.analysis.stability import FIRM
 from tmmsb_spark.analysis.tables import analysis_of
+from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.storage.model_folder import StoredModel, read_model
 
 LOGS = {"enron": 12, "eu-core": 24, "enron-all": 68}
@@ -83,7 +84,8 @@ def compare(data: Path, work: Path, name: str, first: int) -> None:
         departments = [a.directory.department.values for a in analyses]
         fit = models[other].parameters
         exact = replace(fit, membership_sd=np.zeros_like(fit.membership))
-        found = candidates(replace(models[other], parameters=exact), analyses[other].directory)
+        sure = replace(models[other], parameters=exact)
+        found = candidates(sure, Traffic(sure), analyses[other].directory)
         holding = {claim(f, models[other], departments[other], same) for f in found}
         stated = {
             claim(f, models[other], departments[other], same) for f in analyses[other].findings

@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
-from tmmsb_spark.analysis.names import GroupNames, read_group_names
-from tmmsb_spark.analysis.notebook import analysed
+from tmmsb_spark.analysis.directory import DirectoryOptions
+from tmmsb_spark.analysis.names import GroupNames
+from tmmsb_spark.analysis.tables import analysis_with
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.parts import cached
-from tmmsb_spark.errors import InputError, check_at_least, check_choice, check_options
+from tmmsb_spark.errors import InputError, check_at_least, check_choice
 from tmmsb_spark.estimator import TMMSB
 from tmmsb_spark.evaluation.comparison import METHODS, as_table, check_methods
 from tmmsb_spark.evaluation.labels import LabelSource, read_labels
@@ -23,10 +23,9 @@ from tmmsb_spark.model import TMMSBModel
 from tmmsb_spark.people.pseudonyms import check_key
 from tmmsb_spark.readers.clean.from_pandas import AnyFrame
 from tmmsb_spark.report import page
-from tmmsb_spark.report.export import TABLES, check_export, export, write_tables
+from tmmsb_spark.report.export import export
 from tmmsb_spark.report.tracking import TrackingReport
 from tmmsb_spark.storage.key_file import KeyFile, read_key
-from tmmsb_spark.storage.output import Output
 from tmmsb_spark.workflows.compare import Split, compare_on_split
 from tmmsb_spark.workflows.evaluate import evaluate_model
 from tmmsb_spark.workflows.fit import select_fit
@@ -280,7 +279,9 @@ def write_report(
     """
     stored = model._stored
     outputs = page.report_outputs(os.fspath(output), figures, overwrite, [stored.folder.uri])
-    analysis = analysed(stored, directory, anonymous, group_names, options)
+    analysis = analysis_with(
+        stored, DirectoryOptions.of(directory, options), anonymous, group_names
+    )
     page.write_report(stored, analysis, outputs, title)
 
 
@@ -321,16 +322,8 @@ def export_model(
     >>> pd.read_csv("people.csv", index_col="person").group_name["legal-04@example.com"]
     'Legal'
     """
-    stored = model._stored
-    check_export(to, min_messages, anonymous)
-    if to == "tables":
-        folder = Output(os.fspath(output), TABLES, overwrite, [stored.folder.uri])
-        write_tables(analysed(stored, directory, anonymous, group_names, options).tables, folder)
-        return
-    check_options(options, DirectoryOptions)
-    listed = read_directory(stored, DirectoryOptions(directory, **options))
-    names = read_group_names(group_names, stored.parameters.k)
-    export(stored, os.fspath(output), to, listed, min_messages, overwrite, names)
+    reading, how = DirectoryOptions.of(directory, options), (to, min_messages, overwrite, anonymous)
+    export(model._stored, os.fspath(output), *how, reading, group_names)
 
 
 def _estimator(params: dict[str, Any], *refused: str) -> TMMSB:

@@ -3,33 +3,32 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from tests.samples import simulated
 from tmmsb_spark.evaluation import k_search
 from tmmsb_spark.evaluation.k_search import Score, score_ks, search_k
-from tmmsb_spark.evaluation.pair_fits import HiddenPairs, PairFit
+from tmmsb_spark.evaluation.pair_fits import FOLDS, Fold, PairFit
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.inference.replies import Damping
 from tmmsb_spark.inference.simulation import planted_design
-from tmmsb_spark.inference.spectral import degrees_of, held_here
 
 TRUTH, BLOCK = simulated()
 MESSAGES, COUNTS = InMemory.of(BLOCK, 40), BLOCK.pair_counts(40)
 
 
-def hidden_matrix(hidden):
-    return hidden.is_hidden[np.ix_(hidden.classes, hidden.classes)]
+def pairs_of(fold):
+    """People × people: those that are shown, and those that are hidden."""
+    is_shown = fold.is_shown[np.ix_(fold.classes, fold.classes)]
+    return is_shown, ~is_shown & (fold.classes[:, None] != fold.classes)
 
 
-def iterated(hidden, counts, iterations):
-    sum_edges = held_here(counts, MESSAGES.activity, Damping())
-    degrees = degrees_of(hidden.removed(sum_edges)).astype(np.float32)
-    fit = PairFit.of(hidden, degrees, True, np.eye(3)[TRUTH.groups])
+def iterated(counts, iterations, parts=1):
+    fit = PairFit.of(Fold(counts.sqrt(), 0, 0, parts), True, TRUTH.groups, 3)
     for _ in range(iterations):
-        fit, _ = fit.iterated(sum_edges)
-    return fit, Score(*fit.iterated(sum_edges)[1])
+        fit = fit.iterated()
+    return fit, Score(*fit.scores())
 
 
 def threads(people, messages, k, seed=0, **design):
@@ -45,28 +44,40 @@ def few_folds(monkeypatch):
 
 
 def test_each_pair_is_hidden_both_ways_in_one_fold():
-    is_hidden = np.array([hidden_matrix(hidden) for hidden in HiddenPairs.folds(300, seed=0)])
-    assert np.all(is_hidden.sum(axis=0) == 1) and np.array_equal(is_hidden[0], is_hidden[0].T)
+    is_hidden = np.array([pairs_of(Fold(COUNTS, 0, number))[1] for number in range(FOLDS)])
+    assert np.array_equal(is_hidden.sum(axis=0), 1 - np.eye(40))
+    assert np.array_equal(is_hidden[0], is_hidden[0].T)
 
 
 def test_a_fit_has_its_chances_among_the_other_people_who_are_shown():
-    hidden, table = HiddenPairs.folds(300, seed=0)[0], np.random.default_rng(0).random((300, 3))
-    is_shown = ~hidden_matrix(hidden) & ~np.eye(300, dtype=bool)
-    assert hidden.shown_sums(table) == pytest.approx(is_shown @ table)
+    fold, rng = Fold(sparse.csr_array(np.ones((300, 300))), 0, 0), np.random.default_rng(0)
+    amounts, table, (is_shown, is_hidden) = rng.random(300), rng.random((300, 3)), pairs_of(fold)
+    assert not is_shown.diagonal().any() and np.array_equal(fold.hidden.toarray(), is_hidden)
+    assert np.array_equal(fold.sent, is_shown.sum(axis=1))
+    expected = (is_shown * amounts) @ table
+    assert fold.within_reach(amounts, table)[fold.classes] == pytest.approx(expected)
 
 
 def test_hidden_pairs_reach_the_score_and_not_the_fit():
-    hidden = HiddenPairs.folds(40, seed=0)[0]
-    other = (COUNTS * (1 + 8 * hidden_matrix(hidden))).tocsr()
-    (fit, score), (same, heavier) = (iterated(hidden, counts, 3) for counts in (COUNTS, other))
+    other = (COUNTS * (1 + 8 * pairs_of(Fold(COUNTS, 0, 0))[1])).tocsr()
+    (fit, score), (same, heavier) = (iterated(counts, 3) for counts in (COUNTS, other))
     assert np.array_equal(fit.membership, same.membership)
     assert heavier.weights == pytest.approx(3 * score.weights)
 
 
-def test_the_score_and_an_iteration_equal_the_literal_formulas():
-    hidden = HiddenPairs.folds(40, seed=0)[0]
-    fit, score = iterated(hidden, COUNTS, 3)
-    weights, is_hidden = np.sqrt(COUNTS.toarray()), hidden_matrix(hidden)
+def test_of_too_many_pairs_busy_senders_keep_a_sample(monkeypatch):
+    monkeypatch.setattr(k_search, "_MOST_PAIRS", 100)
+    monkeypatch.setattr(k_search, "_LEAST_EACH", 15)
+    sizes = np.diff(COUNTS.indptr)
+    kept = np.diff(k_search._edge_weights(MESSAGES, FitOptions()).indptr)
+    assert np.array_equal(kept[sizes <= 15], sizes[sizes <= 15])
+    assert sizes[sizes > 15].mean() > 18 and kept[sizes > 15].mean() == pytest.approx(15, abs=1)
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_the_score_and_an_iteration_equal_the_literal_formulas(parts):
+    fit, score = iterated(COUNTS, 3, parts)
+    weights, (_, is_hidden) = np.sqrt(COUNTS.toarray()), pairs_of(fit.fold)
     draws = np.einsum("ik,kl,jl->ijkl", fit.membership, fit.rates, fit.membership)
     chances = draws.sum(axis=(2, 3)) * fit.popularity * (1 - np.eye(40))
     logs = np.log(chances / chances.sum(axis=1, keepdims=True) + np.eye(40))
@@ -75,7 +86,7 @@ def test_the_score_and_an_iteration_equal_the_literal_formulas():
     draws *= (weights * ~is_hidden / draws.sum(axis=(2, 3)))[:, :, None, None]
     by_person = draws.sum(axis=(1, 3)) + draws.sum(axis=(0, 2))
     expected = fit._m_step(by_person, draws.sum(axis=(0, 1)))
-    following, _ = iterated(hidden, COUNTS, 4)
+    following, _ = iterated(COUNTS, 4, parts)
     assert following.membership == pytest.approx(expected.membership, rel=1e-4)
     assert following.rates == pytest.approx(expected.rates, rel=1e-4)
 

@@ -146,12 +146,12 @@ def test_without_a_list_k_is_searched_for_as_in_memory_and_as_fit_does(spark, tm
 
 
 @pytest.mark.slow
-def test_pairs_that_stay_on_the_executors_score_as_those_on_the_driver(spark, monkeypatch):
+def test_a_sample_of_pairs_from_the_executors_scores_as_one_in_memory(spark, monkeypatch):
     for name in "_ENOUGH_PAIRS", "_TWO_FOLDS_BELOW", "_FIRST_ITERATIONS", "_ITERATIONS":
         monkeypatch.setattr(k_search, name, 2)
+    monkeypatch.setattr(k_search, "_MOST_PAIRS", 100)
+    monkeypatch.setattr(k_search, "_LEAST_EACH", 15)
     expected = k_search.score_ks(InMemory.of(BLOCK, 40), [1, 2], FitOptions())
-    monkeypatch.setattr(k_search, "_DRIVER_PAIRS", 0)
-    monkeypatch.setattr(backends, "_ONE_TASK_PAIRS", 0)
     with pack(as_frame(spark, as_rows(BLOCK)), partitions=2) as log:
         scores = k_search.score_ks(backends.Distributed(log), [1, 2], FitOptions())
     assert scores == [pytest.approx(entry, abs=1e-4) for entry in expected]

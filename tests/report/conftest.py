@@ -7,11 +7,29 @@ import pyarrow.parquet as pq
 import pytest
 
 from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
+from tmmsb_spark.inference.refit import Refits
 from tmmsb_spark.inference.simulation import Simulator, planted_design
 from tmmsb_spark.people.domains import at_home
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, read_model, write_model
 from tmmsb_spark.workflows.conversations import as_table, shares_of
+
+_REFITS = {}
+
+
+@pytest.fixture(autouse=True)
+def each_refit_once(monkeypatch):
+    """Many tests analyse the same model, and a refit depends on its counts and its seed alone."""
+    redrawn = Refits.redrawn
+
+    def remembered(self, seed):
+        pairs = self.expected
+        key = pairs.indptr.tobytes(), pairs.indices.tobytes(), pairs.data.tobytes(), self.k, seed
+        if key not in _REFITS:
+            _REFITS[key] = redrawn(self, seed)
+        return _REFITS[key]
+
+    monkeypatch.setattr(Refits, "redrawn", remembered)
 
 
 @pytest.fixture(scope="session")

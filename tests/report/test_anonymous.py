@@ -54,9 +54,9 @@ def test_every_cell_that_is_shown_rests_on_five_people(company):
     analysis = analysis_of(model, read_directory(model, DirectoryOptions(listing)), True)
     tables = analysis.tables
     assert not any(finding.people for finding in analysis.findings)
-    assert not any(
-        len(tables[name]) for name in ("people", "memberships", "colleagues", "reliance")
-    )
+    named = analysis_of(model).tables
+    for name in "people", "memberships", "colleagues", "reliance", "domains":
+        assert tables[name].empty and list(tables[name]) == list(named[name])
     matrices, counts = heat_maps(model, analysis), model.pair_matrix().toarray()
     people = matrices.pop("departments").values[:, :-1]
     assert sorted(people[people > 0]) == [10, 15, 20]

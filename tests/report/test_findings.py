@@ -100,7 +100,7 @@ def test_a_sender_of_mass_mail_is_no_key_person(store):
     ordinary = Simulator.of(teams(across=0.0005)).draw(5000, np.random.default_rng(0))
     notices = Block.from_lists([(3, list(range(20, 80)))] * 600)
     model = store(teams(), Block.join([ordinary, notices]))
-    assert not [finding for finding in candidates(model, None) if finding.kind == "key_person"]
+    assert "key_person" not in {f.kind for f in candidates(model, Traffic(model), None)}
 
 
 def test_what_the_refits_do_not_bear_out_is_not_stated(store):
@@ -109,7 +109,8 @@ def test_what_the_refits_do_not_bear_out_is_not_stated(store):
     truth = teams()
     truth.membership[25], truth.popularity[[5, 25]] = fitted.membership[25], 2
     model = store(fitted, 10_000, drawn_from=truth)
-    assert sorted(f.subject for f in candidates(model, None) if f.kind == "spans_groups") == [5, 25]
+    suggested = candidates(model, Traffic(model), None)
+    assert sorted(f.subject for f in suggested if f.kind == "spans_groups") == [5, 25]
     assert [f.subject for f in stated(analysis_of(model), "spans_groups")] == [25]
 
 

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tmmsb_spark.inference import refit
 from tmmsb_spark.storage.model_folder import read_model
+from tmmsb_spark.workflows import report
 
 
 @pytest.fixture
@@ -33,6 +35,13 @@ def test_a_log_becomes_a_page_and_leaves_nothing_else(spark, tmmsb, log, tmp_pat
     assert "Groups that mostly answer: 1." in result.out and "Writing the report" in result.err
     assert "opens 360 threads to" in (tmp_path / "r.html").read_text("utf-8")
     assert sorted(file.name for file in tmp_path.iterdir()) == ["mail.csv", "r.html"]
+
+
+def test_too_many_pairs_are_refused_before_the_fit(spark, tmmsb, log, monkeypatch, tmp_path):
+    for module in refit, report:
+        monkeypatch.setattr(module, "MOST_PAIRS_REFITTED", 100)
+    result = tmmsb("report", log, "--output", tmp_path / "r.html")
+    assert result.code == 2 and "limit of 100." in result.err and "Choosing" not in result.err
 
 
 @pytest.mark.slow

@@ -94,7 +94,7 @@ def test_streamed_traffic_equals_the_whole_matrix(make_model, monkeypatch):
     assert np.array_equal(found.to_groups, counts @ in_group)
     assert np.array_equal(found.from_groups, counts.T @ in_group)
     senders, recipients = (in_group.T @ (way @ in_group > 0) for way in (counts, counts.T))
-    assert np.array_equal(found.people_between, np.minimum(senders, recipients.T))
+    assert np.array_equal(found.people_between, (senders, recipients.T))
 
 
 def test_planted_divisions_are_found_and_never_too_many():

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.report.helpers import write_report
+from tmmsb_spark.inference import refit
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.report import page as report_page
 from tmmsb_spark.report import search
@@ -126,3 +127,9 @@ def test_a_model_of_the_first_release_gets_a_report_and_an_export(tmmsb, tmp_pat
     assert "no standard errors of its own" in Page(tmp_path / "r.html").text
     assert tmmsb("export", *model, "--to", "csv", "--output", tmp_path / "people.csv").code == 0
     assert "membership_sd" in (tmp_path / "people.csv").read_text()
+
+
+def test_too_many_pairs_are_refused_with_the_limit(make_model, tmmsb, monkeypatch, tmp_path):
+    monkeypatch.setattr(refit, "MOST_PAIRS_REFITTED", 100)
+    result = tmmsb("report", "--model", make_model().folder, "--output", tmp_path / "r.html")
+    assert result.code == 2 and "limit of 100." in result.err

@@ -54,7 +54,7 @@ def test_nothing_is_stated_where_only_the_weeks_differ(weeks_after):
     suspects = [(person, GROUPS[person], (GROUPS[person] + 1) % K) for person in (0, 20, 40)]
     found = [compare(seed=seed, weeks_after=weeks_after, suspect=suspects) for seed in range(5)]
     assert not any(comparison.changes for comparison in found)
-    seen, by_chance = np.sum([comparison.tallies["links"] for comparison in found], axis=0)
+    seen, by_chance = np.sum([comparison.differences["links"] for comparison in found], axis=0)
     assert seen > 0 and by_chance == pytest.approx(seen, abs=6)
 
 

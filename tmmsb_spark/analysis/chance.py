@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 RISK = 0.01  # of any false finding of one kind
 _SHUFFLES = 100
@@ -35,7 +35,7 @@ class Shares(NamedTuple):
         overall = np.average(shares, axis=0, weights=totals)
         common = np.maximum(pooled, overall * (1 - overall)) * (1 / totals).sum(axis=0)
         separate = (squares / totals**2 * slices / np.maximum(slices - 1, 1)).sum(axis=0)
-        errors = stats.t.isf(RISK / 2 / max(tests, 1), freedom)
+        errors = -stdtrit(freedom, RISK / 2 / max(tests, 1))
         margin = errors * np.sqrt(np.maximum(common, separate))
         return cls(shares[0], shares[1], np.where(slices.min(axis=0) >= 2, margin, 1))
 
@@ -64,6 +64,6 @@ def shuffled(is_after: np.ndarray, mail: np.ndarray) -> np.ndarray:
 
 def usual_range(by_chance: np.ndarray) -> np.ndarray:
     """Columns × 2: the bounds that shuffles × columns of whole numbers seldom leave."""
-    errors = stats.t.isf(RISK / 2 / by_chance.shape[1], len(by_chance) - 1)
+    errors = -stdtrit(len(by_chance) - 1, RISK / 2 / by_chance.shape[1])
     margin = errors * np.sqrt(by_chance.var(axis=0) + 0.25)  # no count is surer than to a half
     return by_chance.mean(axis=0)[:, None] + np.outer(margin, [-1, 1])

@@ -40,14 +40,14 @@ class Change(NamedTuple):
         return self.group, self.other_group
 
 
-class Tally(NamedTuple):
+class Differences(NamedTuple):
     """How many differences of a kind a plain comparison shows, and how many it would by chance."""
 
     seen: int
     by_chance: int
 
     @classmethod
-    def of(cls, seen: np.ndarray, by_chance: list[np.ndarray] | np.ndarray) -> "Tally":
+    def of(cls, seen: np.ndarray, by_chance: list[np.ndarray] | np.ndarray) -> "Differences":
         return cls(int(seen.sum()), round(np.mean([each.sum() for each in by_chance])))
 
 
@@ -66,7 +66,7 @@ class Comparison:
         self._people = np.flatnonzero(self.groups >= 0)
         self.ends = np.stack([self.groups, self.groups])  # each person's first and last group
         self.changes: list[Change] = []
-        self.tallies: dict[str, Tally] = {}
+        self.differences: dict[str, Differences] = {}
         self.pairs, self.links = self._links(self.groups)
         self.conversations = self.links.sum(axis=0)  # by slice
         if mail.slices.can_be_compared:
@@ -119,7 +119,7 @@ class Comparison:
             return is_known & (before.argmax(axis=1) != after.argmax(axis=1))
 
         by_chance = [has_turned(is_after) for is_after in self._shuffles[:10]]
-        self.tallies["moves"] = Tally.of(has_turned(self.is_after), by_chance)
+        self.differences["moves"] = Differences.of(has_turned(self.is_after), by_chance)
 
         habits = self._between(self.links.sum(axis=1))
         habits /= np.maximum(habits.sum(axis=1, keepdims=True), 1e-9)
@@ -151,7 +151,7 @@ class Comparison:
             return np.abs(change) >= np.maximum(FEWEST_PEOPLE, LEAST_GROWTH * start)
 
         is_seen = is_large(before, after - before)
-        self.tallies["sizes"] = Tally.of(is_seen, is_large(dealt[:, 0], by_chance))
+        self.differences["sizes"] = Differences.of(is_seen, is_large(dealt[:, 0], by_chance))
         usual = (before[:, None] + usual_range(by_chance)).clip(0)
         for group in np.argsort(-np.abs(after - before), kind="stable"):
             low, high = _whole_within(usual[group])
@@ -172,7 +172,9 @@ class Comparison:
             return np.maximum(before, after) > LINK_FACTOR * np.minimum(before, after)
 
         is_seen, later = is_large(self.is_after), whole @ self.is_after
-        self.tallies["links"] = Tally.of(is_seen, [is_large(own) for own in self._shuffles])
+        self.differences["links"] = Differences.of(
+            is_seen, [is_large(own) for own in self._shuffles]
+        )
         shares = Shares.of(links, whole, self.is_after, len(links))
         usual, rise = shares.usual_range(later), shares.after - shares.before
         for row in np.argsort(-np.abs(rise), kind="stable"):

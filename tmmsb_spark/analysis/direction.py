@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmmsb_spark.analysis.memberships import largest_first, least_share, main_groups
+from tmmsb_spark.analysis.memberships import largest_first, least_share
 from tmmsb_spark.analysis.openings import opened_traffic
 from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.storage.model_folder import StoredModel
@@ -32,9 +32,9 @@ class Direction:
     """For a model with ``openings``. With ``fewest``, no number rests on fewer people."""
 
     def __init__(self, model: StoredModel, fewest: int = 0) -> None:
-        main, k = main_groups(model), model.parameters.k
-        opened, active = opened_traffic(model), main >= 0
-        self.links = lopsided_links(model, opened, fewest)
+        opened, k = opened_traffic(model), model.parameters.k
+        main, active = opened.main, opened.main >= 0
+        self.links = lopsided_links(opened, fewest)
         threads, opened_share = with_other_groups(opened.between)
         sent = np.bincount(main[active], model.sent[active], k)
         replies = sent - np.bincount(main[active], opened.to_anyone[active], k)
@@ -62,10 +62,10 @@ def with_other_groups(opened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return threads, across.sum(axis=1) / np.where(threads > 0, threads, np.inf)
 
 
-def lopsided_links(model: StoredModel, traffic: Traffic, fewest: int) -> list[Link]:
+def lopsided_links(traffic: Traffic, fewest: int) -> list[Link]:
     """The busiest first."""
-    main, is_shown = main_groups(model), traffic.rests_on(fewest)
-    across = traffic.between * ~np.eye(model.parameters.k, dtype=bool)
+    main, is_shown = traffic.main, traffic.rests_on(fewest)
+    across = traffic.between * ~np.eye(len(is_shown), dtype=bool)
     both_ways = across + across.T
     share = across / np.where(both_ways > 0, both_ways, 1)
     is_one_way = _is_most(share, both_ways, int(np.count_nonzero(both_ways)))

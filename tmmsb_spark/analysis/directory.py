@@ -6,13 +6,14 @@ from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from tmmsb_spark.analysis.memberships import largest_first
 from tmmsb_spark.analysis.text import safe_label
-from tmmsb_spark.errors import InputError
+from tmmsb_spark.errors import InputError, check_options
 from tmmsb_spark.people.pseudonyms import PseudonymKey, check_key, errors_redacted
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.directory import NO_VALUE, StaffTable, addresses_in, is_code
@@ -33,6 +34,12 @@ class DirectoryOptions:
     encoding: str | None = None
     aliases: File | None = None
     pseudonym_key: File | None = None
+
+    @classmethod
+    def of(cls, directory: File | pd.DataFrame | None, options: dict[str, Any]) -> Self:
+        """From the keywords of a public function."""
+        check_options(options, cls)
+        return cls(directory, **options)
 
     def __post_init__(self) -> None:
         for name in "address_col", "name_col", "department_col", "encoding", "aliases":

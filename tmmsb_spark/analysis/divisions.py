@@ -3,33 +3,25 @@
 from string import ascii_uppercase
 
 import numpy as np
+from scipy import sparse
 
-from tmmsb_spark.analysis.memberships import largest_first, main_groups
-from tmmsb_spark.storage.model_folder import StoredModel
+from tmmsb_spark.analysis.memberships import largest_first
+from tmmsb_spark.analysis.traffic import Traffic
 
 MOST_DIVISIONS = 12  # as many as a map and a set of colours keep apart
 LETTERS = ascii_uppercase[:MOST_DIVISIONS]
 
 
-def divisions_of(model: StoredModel, is_listed: np.ndarray) -> np.ndarray:
+def divisions_of(pairs: sparse.csr_array, traffic: Traffic, is_listed: np.ndarray) -> np.ndarray:
     """Each listed group's division, numbered by size from 0; -1 for the other groups."""
-    main, listed = main_groups(model), np.flatnonzero(is_listed)
-    division = np.full(model.parameters.k, -1)
-    edges = _edges_between(model, main)[np.ix_(listed, listed)]
-    merged = refined(edges, merged_by_modularity(edges))
-    members = np.bincount(main[main >= 0], minlength=len(division))[listed]
-    sizes = np.bincount(merged, members)
+    k, listed = len(is_listed), np.flatnonzero(is_listed)
+    members = sparse.eye_array(k + 1, k, format="csr")[traffic.main][:, listed]
+    # Log(1 + messages) of each pair of people, so that a few busy pairs decide nothing.
+    edges = (members.T.tocsr() @ (pairs.log1p() @ members)).toarray()
+    merged = refined(edges + edges.T, merged_by_modularity(edges + edges.T))
+    sizes, division = np.bincount(merged, traffic.members[listed]), np.full(k, -1)
     division[listed] = np.argsort(largest_first(sizes, np.arange(len(sizes))))[merged]
     return division
-
-
-def _edges_between(model: StoredModel, main: np.ndarray) -> np.ndarray:
-    """Log(1 + messages) of each pair of people, so that a few busy pairs decide nothing."""
-    k = model.parameters.k
-    pairs = model.pair_matrix(lambda a, b: (main[a] >= 0) & (main[b] >= 0), "conversations").tocoo()
-    cells = main[pairs.row] * k + main[pairs.col]
-    table = np.bincount(cells, np.log1p(pairs.data), k * k).reshape(k, k)
-    return table + table.T
 
 
 def merged_by_modularity(edges: np.ndarray) -> np.ndarray:

@@ -57,30 +57,32 @@ class Finding:
 
 
 def supported_findings(
-    model: StoredModel, directory: Directory | None, fewest: int
+    model: StoredModel, traffic: Traffic, directory: Directory | None, fewest: int
 ) -> tuple[list[Finding], np.ndarray]:
     """The findings that hold, and each person's stability, from the same refits."""
     times_found: Counter[Hashable] = Counter()
     times_kept = np.zeros(len(model.people))
     main = model.parameters.groups
     for refit in refits(model):
-        times_found.update({(f.kind, f.subject) for f in candidates(refit, directory, fewest)})
+        found = candidates(refit, Traffic(refit), directory, fewest)
+        times_found.update({(finding.kind, finding.subject) for finding in found})
         times_kept += refit.parameters.groups == main
     findings = [
         replace(finding, support=times_found[finding.kind, finding.subject] / REFITS)
-        for finding in candidates(model, directory, fewest)
+        for finding in candidates(model, traffic, directory, fewest)
     ]
     return [f for f in findings if f.support >= LEAST_SUPPORT], times_kept / REFITS
 
 
-def candidates(model: StoredModel, directory: Directory | None, fewest: int = 0) -> list[Finding]:
+def candidates(
+    model: StoredModel, traffic: Traffic, directory: Directory | None, fewest: int = 0
+) -> list[Finding]:
     """All that one grouping suggests; of each kind, what concerns the most mail comes first.
 
     With ``fewest``, those that name no person rest on that many people.
     """
     if model.parameters.k == 1 or not model.active.any():
         return []
-    traffic = Traffic(model)
     found = [*_busiest(traffic, fewest), *_direction(model, traffic, fewest)]
     found += [*_key_people(model, traffic), *_spanners(model, traffic)]
     if directory and directory.department:
@@ -111,7 +113,7 @@ def _clear_leader(amounts: np.ndarray) -> int | None:
 
 def _direction(model: StoredModel, traffic: Traffic, fewest: int) -> Iterator[Finding]:
     if not model.table("openings"):
-        for link in lopsided_links(model, traffic, fewest):
+        for link in lopsided_links(traffic, fewest):
             yield _lopsided("sends_more", link, "sends", "messages", "sent")
         return
     direction = Direction(model, fewest)
@@ -142,10 +144,10 @@ def _key_people(model: StoredModel, traffic: Traffic) -> Iterator[Finding]:
 
 
 def _spanners(model: StoredModel, traffic: Traffic) -> Iterator[Finding]:
-    for person, first, second in spanners(model, traffic.messages).tolist():
-        margin = _CLEAR_SHARE * model.membership_sd[person, second]
-        if model.parameters.membership[person, second] - margin < MEMBER_SHARE:
-            continue
+    found = spanners(model, traffic.messages)
+    shares = found[:, 0], found[:, 2]
+    least = model.parameters.membership[shares] - _CLEAR_SHARE * model.membership_sd[shares]
+    for person, first, second in found[least >= MEMBER_SHARE].tolist():
         sentence = Person(person), " works in both ", Group(first), " and ", Group(second), "."
         yield Finding("spans_groups", person, sentence)
 

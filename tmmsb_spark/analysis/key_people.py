@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tmmsb_spark.analysis.memberships import least_share, main_groups
+from tmmsb_spark.analysis.memberships import least_share
 from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.inference.block import rows_by_value
 from tmmsb_spark.storage.model_folder import StoredModel
@@ -33,10 +33,10 @@ def weighty_links(traffic: Traffic) -> np.ndarray:
 
 def key_people(model: StoredModel, traffic: Traffic) -> list[KeyPeople]:
     """Those of the busiest link first."""
-    main, k = main_groups(model), model.parameters.k
+    main, k = traffic.main, model.parameters.k
     links = traffic.between + traffic.between.T
     is_tested = np.triu(weighty_links(traffic))
-    is_candidate = is_tested & (_most_by_two(traffic, main) > _MOST_OF_IT * links)
+    is_candidate = is_tested & (_most_by_two(traffic) > _MOST_OF_IT * links)
     if not is_candidate.any():
         return []
 
@@ -52,13 +52,13 @@ def key_people(model: StoredModel, traffic: Traffic) -> list[KeyPeople]:
     return sorted(filter(None, found), key=lambda carriers: -carriers.messages)
 
 
-def _most_by_two(traffic: Traffic, main: np.ndarray) -> np.ndarray:
+def _most_by_two(traffic: Traffic) -> np.ndarray:
     """Groups × groups: the messages of the two busiest people in a link, at most."""
-    k = len(traffic.between)
+    k, main = len(traffic.between), traffic.main
     top_two = np.zeros((2, k, k))
     for group in range(k):
         link_mail = traffic.to_groups[main == group] + traffic.from_groups[main == group]
-        largest = np.sort(link_mail, axis=0)[-2:]
+        largest = np.partition(link_mail, -2, axis=0)[-2:] if len(link_mail) > 2 else link_mail
         top_two[: len(largest), group] = largest
     either_side = np.concatenate([top_two, top_two.transpose(0, 2, 1)])
     return np.sort(either_side, axis=0)[-2:].sum(axis=0)

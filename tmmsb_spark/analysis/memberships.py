@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri
 
 from tmmsb_spark.storage.model_folder import StoredModel
 
@@ -25,7 +25,7 @@ def risk_among(candidates: int) -> float:
 
 def least_share(share: Any, observations: Any, candidates: int) -> Any:
     """Wilson's lower confidence bound, for a number or an array."""
-    prior = stats.norm.isf(risk_among(candidates)) ** 2 / np.maximum(observations, 1e-9)
+    prior = ndtri(risk_among(candidates)) ** 2 / np.maximum(observations, 1e-9)
     spread = np.sqrt(prior * share * (1 - share) + prior**2 / 4)
     return (share + prior / 2 - spread) / (1 + prior)
 

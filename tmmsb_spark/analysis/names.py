@@ -7,11 +7,10 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import hypergeom
 
 from tmmsb_spark.analysis.directory import Attribute, Directory
 from tmmsb_spark.analysis.divisions import LETTERS
-from tmmsb_spark.analysis.memberships import largest_first, main_groups
+from tmmsb_spark.analysis.memberships import largest_first
 from tmmsb_spark.analysis.text import safe_label
 from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.errors import InputError
@@ -68,39 +67,58 @@ def read_group_names(source: GroupNames | None, k: int | None) -> dict[int, str]
     return {group: name for group, name in names.items() if name}
 
 
-def name_groups(
-    model: StoredModel,
-    directory: Directory | None,
-    fewest: int = 0,
-    given: Mapping[int, str] | None = None,
-) -> list[str]:
+class Names:
     """With ``fewest``, a name uses no person, and no value that fewer of the members have."""
-    found = _names(model, directory, fewest, main_groups(model), model.parameters.k)
-    return [(given or {}).get(g) or name or f"Group {g}" for g, name in enumerate(found)]
+
+    def __init__(
+        self,
+        model: StoredModel,
+        directory: Directory | None,
+        traffic: Traffic,
+        fewest: int,
+        given: Mapping[int, str],
+    ) -> None:
+        self._model, self._directory, self._traffic = model, directory, traffic
+        self._fewest, self._given = fewest, given
+        found = enumerate(self._of_units(traffic.main, model.parameters.k))
+        self.of_groups = [given.get(group) or name or f"Group {group}" for group, name in found]
+
+    def of_divisions(self, division: np.ndarray) -> list[str]:
+        """One with a single group, or whose largest group the user has named, follows that name."""
+        main = self._traffic.main
+        names = self._of_units(np.where(main >= 0, division[main], -1), division.max() + 1)
+        for number, name in enumerate(names):
+            largest, *others = largest_first(self._traffic.members, division == number).tolist()
+            if not others:
+                name = self.of_groups[largest]
+            elif largest in self._given:
+                rest = self.of_groups[others[0]] if len(others) == 1 else "others"
+                name = f"{self._given[largest]} and {rest}"
+            names[number] = name or f"Division {LETTERS[number]}"
+        return names
+
+    def _of_units(self, unit: np.ndarray, count: int) -> list[str]:
+        """For the units that people are in; empty for one with neither a mark nor a leader."""
+        model, directory = self._model, self._directory
+        names = _from_directory(unit, count, directory, self._fewest) if directory else [""] * count
+        if self._fewest:
+            return names
+        uses, domain = Counter(names), f"@{_usual_domain(model)}"
+        mail = self._traffic.messages * model.parameters.membership.max(axis=1)
+        for number in range(count):
+            leaders = labels_of(model, directory, largest_first(mail, unit == number)[:2].tolist())
+            short = [safe_label(one.removesuffix(domain) or one, _LONGEST_PART) for one in leaders]
+            if short and not names[number]:
+                names[number] = f"Around {' and '.join(short)}"
+            elif short and uses[names[number]] > 1:
+                names[number] += f" (around {short[0]})"
+        return names
 
 
-def name_divisions(
-    model: StoredModel,
-    directory: Directory | None,
-    fewest: int,
-    division: np.ndarray,
-    group_names: list[str],
-    given: Mapping[int, str],
+def name_groups(
+    model: StoredModel, directory: Directory | None, given: Mapping[int, str] | None = None
 ) -> list[str]:
-    """One that has a single group, or whose largest group the user has named, follows that name."""
-    main = main_groups(model)
-    of_person = np.where(main >= 0, division[main], -1)
-    names = _names(model, directory, fewest, of_person, division.max() + 1)
-    members = np.bincount(main[main >= 0], minlength=len(division))
-    for number, name in enumerate(names):
-        largest, *others = largest_first(members, division == number).tolist()
-        if not others:
-            name = group_names[largest]
-        elif largest in given:
-            rest = group_names[others[0]] if len(others) == 1 else "others"
-            name = f"{given[largest]} and {rest}"
-        names[number] = name or f"Division {LETTERS[number]}"
-    return names
+    return Names(model, directory, Traffic(model), 0, given or {}).of_groups
 
 
 def labels_of(model: StoredModel, directory: Directory | None, rows: Sequence[int]) -> list[str]:
@@ -109,25 +127,6 @@ def labels_of(model: StoredModel, directory: Directory | None, rows: Sequence[in
     names = [directory.names[row] if directory else "" for row in rows]
     # A bare number would be taken for that of a group.
     return [name or "#" * a.isdigit() + a for name, a in zip(names, addresses, strict=True)]
-
-
-def _names(
-    model: StoredModel, directory: Directory | None, fewest: int, unit: np.ndarray, count: int
-) -> list[str]:
-    """For the units that people are in; empty for one with neither a mark nor a leader."""
-    names = _from_directory(unit, count, directory, fewest) if directory else [""] * count
-    if fewest:
-        return names
-    uses, domain = Counter(names), f"@{_usual_domain(model)}"
-    mail = Traffic(model).messages * model.parameters.membership.max(axis=1)
-    for number in range(count):
-        leaders = labels_of(model, directory, largest_first(mail, unit == number)[:2].tolist())
-        short = [safe_label(name.removesuffix(domain) or name, _LONGEST_PART) for name in leaders]
-        if short and not names[number]:
-            names[number] = f"Around {' and '.join(short)}"
-        elif short and uses[names[number]] > 1:
-            names[number] += f" (around {short[0]})"
-    return names
 
 
 def _usual_domain(model: StoredModel) -> str:
@@ -182,6 +181,8 @@ def _best(traits: list[_Mark]) -> _Mark | None:
 
 def _marks(main: np.ndarray, k: int, attributes: list[Attribute], fewest: int) -> list[list[_Mark]]:
     """For each group, the values that are common among its members."""
+    from scipy.stats import hypergeom  # slow to import, and only a directory needs it
+
     marks: list[list[_Mark]] = [[] for _ in range(k)]
     for attribute in attributes:
         counts = attribute.by_group(main, k)

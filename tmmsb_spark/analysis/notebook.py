@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
-from tmmsb_spark.analysis.names import GroupNames, name_groups, read_group_names
-from tmmsb_spark.analysis.tables import Analysis, Tables, analysis_of, notebook_table
-from tmmsb_spark.errors import check_options
+from tmmsb_spark.analysis.directory import DirectoryOptions
+from tmmsb_spark.analysis.names import GroupNames, name_groups
+from tmmsb_spark.analysis.tables import Tables, analysis_with, notebook_table
 from tmmsb_spark.storage.model_folder import StoredModel, stored_model
 
 
@@ -39,20 +38,8 @@ def analyze(
     >>> "Legal" in tables["groups"].name.tolist()
     True
     """
-    return analysed(stored_model(model), directory, anonymous, group_names, options).tables
-
-
-def analysed(
-    model: StoredModel,
-    directory: Any,
-    anonymous: bool,
-    group_names: GroupNames | None,
-    options: dict[str, Any],
-) -> Analysis:
-    """From the arguments of the public functions."""
-    check_options(options, DirectoryOptions)
-    listed = read_directory(model, DirectoryOptions(directory, **options))
-    return analysis_of(model, listed, anonymous, read_group_names(group_names, model.parameters.k))
+    reading = DirectoryOptions.of(directory, options)
+    return analysis_with(stored_model(model), reading, anonymous, group_names).tables
 
 
 def model_html(model: StoredModel) -> str:

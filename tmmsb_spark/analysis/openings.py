@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tmmsb_spark.analysis.memberships import main_groups
 from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.storage.model_folder import StoredModel
 
@@ -17,7 +16,7 @@ def opened_traffic(model: StoredModel) -> Traffic:
         return opened
     everything, unmarked = Traffic(model, "conversations"), Traffic(model, "unmarked")
     marked = _marked_share(everything.between, unmarked.between)
-    kept, main = np.minimum(1, marked.T / marked), main_groups(model)
+    kept, main = np.minimum(1, marked.T / marked), opened.main
     opened.between *= kept
     opened.to_groups *= kept[main]
     opened.from_groups *= kept.T[main]

@@ -7,7 +7,7 @@ a finding needs both people who are clearly in their groups, and mail that bears
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri, stdtrit
 
 from tmmsb_spark.analysis.directory import Attribute
 from tmmsb_spark.analysis.disclosure import rounded
@@ -15,7 +15,6 @@ from tmmsb_spark.analysis.memberships import (
     MEMBER_SHARE,
     clear_groups,
     largest_first,
-    main_groups,
     risk_among,
 )
 from tmmsb_spark.analysis.traffic import Traffic
@@ -54,7 +53,7 @@ class OrgChart:
         self._group_of = np.where(department.of_person >= 0, clear_groups(model), -1)
         self._department_of = np.where(self._group_of >= 0, department.of_person, -1)
         # Groups × departments: everyone, and those who are clearly in their group.
-        self._counts = rounded(department.by_group(main_groups(model), k), fewest)
+        self._counts = rounded(department.by_group(traffic.main, k), fewest)
         self._clear = department.by_group(self._group_of, k)
 
     def split(self) -> list[Composite]:
@@ -117,7 +116,7 @@ def _composites(
     if not len(candidates):
         return []
     ratio, error, writers = mixing(model, whole_of, part_of, len(clear))
-    margin = error * stats.t.isf(risk_among(len(candidates)), np.maximum(writers - 1, 1))
+    margin = -error * stdtrit(np.maximum(writers - 1, 1), risk_among(len(candidates)))
     holds = ratio + margin < _ONE_TEAM if are_apart else ratio - margin > _ONE_TEAM
     found = []
     for whole in largest_first(outside_largest, candidates).tolist():
@@ -139,7 +138,7 @@ def _elsewhere(
     is_away = ~is_home & is_orderly_group[:, None] & is_orderly_department
 
     department_of = np.where(model.active, department.of_person, -1)
-    group_of = clear_groups(model, stats.norm.isf(risk_among((department_of >= 0).sum())))
+    group_of = clear_groups(model, -ndtri(risk_among((department_of >= 0).sum())))
     people = np.flatnonzero((department_of >= 0) & (group_of >= 0))
     people = people[is_away[group_of[people], department_of[people]]]
     share_at_home = (model.parameters.membership[people] * is_home.T[department_of[people]]).sum(1)

@@ -2,15 +2,18 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from tmmsb_spark.analysis.directory import Directory
 from tmmsb_spark.analysis.key_people import weighty_links
-from tmmsb_spark.analysis.memberships import TRACE_SHARE, main_groups
+from tmmsb_spark.analysis.memberships import TRACE_SHARE
 from tmmsb_spark.analysis.traffic import Traffic
+from tmmsb_spark.inference.pairs import masked
 from tmmsb_spark.storage.model_folder import StoredModel
 
 _LEAST_MEMBERSHIP = 0.05
 _MOST_COLLEAGUES = 3  # in each of a person's groups
+_PEOPLE_AT_ONCE = 20_000
 _LEAST_RELIANCE = 0.25  # of a link's messages
 _FEWEST_MESSAGES = 20  # of a link; anyone may have a quarter of fewer
 
@@ -42,21 +45,25 @@ def memberships_table(model: StoredModel) -> pd.DataFrame:
     return _ranked(columns, "membership")
 
 
-def colleagues_table(model: StoredModel) -> pd.DataFrame:
+def colleagues_table(model: StoredModel, main: np.ndarray, sent: sparse.csr_array) -> pd.DataFrame:
     """In each group of an active person, the members with whom they exchange the most messages."""
-    main = main_groups(model)
-    sent = model.pair_matrix(lambda a, b: (main[a] >= 0) & (main[b] >= 0), "conversations")
-    both_ways = (sent + sent.T).tocoo()
-    people, groups = both_ways.row, main[both_ways.col]
-    is_own = (model.parameters.membership[people, groups] >= TRACE_SHARE) | (main[people] == groups)
-    kept = is_own & (both_ways.data >= 1)
-    columns = {
-        "person": people[kept],
-        "group": groups[kept],
-        "colleague": both_ways.col[kept],
-        "messages": both_ways.data[kept].round(1),
-    }
-    return _ranked(columns, "messages").groupby(["person", "group"]).head(_MOST_COLLEAGUES)
+    received, parts = sent.T.tocsr(), []
+    for first in range(0, len(main), _PEOPLE_AT_ONCE):
+        rows = slice(first, first + _PEOPLE_AT_ONCE)
+        both_ways = sent[rows] + received[rows]
+        pairs = masked(both_ways, both_ways.data >= 1).tocoo()
+        people, groups = first + pairs.row, main[pairs.col]
+        shares = model.parameters.membership[people, groups]
+        is_own = (shares >= TRACE_SHARE) | (main[people] == groups)
+        columns = {
+            "person": people[is_own],
+            "group": groups[is_own],
+            "colleague": pairs.col[is_own],
+            "messages": pairs.data[is_own].round(1),
+        }
+        ranked = _ranked(columns, "messages")
+        parts.append(ranked.groupby(["person", "group"]).head(_MOST_COLLEAGUES))
+    return pd.concat(parts)
 
 
 def reliance_table(model: StoredModel, traffic: Traffic) -> pd.DataFrame:

@@ -1,28 +1,38 @@
 """A model as tables: what the report draws, ``export --to tables`` writes and ``analyze`` gives."""
 
+import logging
 from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from tmmsb_spark.analysis import people
-from tmmsb_spark.analysis.coverage import outside_domains
-from tmmsb_spark.analysis.directory import Directory
+from tmmsb_spark.analysis.coverage import Mailboxes, outside_domains
+from tmmsb_spark.analysis.directory import Directory, DirectoryOptions, read_directory
 from tmmsb_spark.analysis.disclosure import NameMask, rounded
 from tmmsb_spark.analysis.divisions import LETTERS, divisions_of
 from tmmsb_spark.analysis.findings import Finding, Group, Person, supported_findings
-from tmmsb_spark.analysis.memberships import main_groups
-from tmmsb_spark.analysis.names import labels_of, name_divisions, name_groups
+from tmmsb_spark.analysis.names import GroupNames, Names, labels_of, read_group_names
 from tmmsb_spark.analysis.openings import opened_traffic
 from tmmsb_spark.analysis.stability import FIRM
 from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.storage.model_folder import StoredModel
 
+logger = logging.getLogger(__name__)
+
 FEWEST_ANONYMOUS = 5  # people behind any group or cell of an anonymous report
 _LEAST_FIRM = 0.2  # of the active staff; with fewer in a firm group, the log has no groups
-_NAMING = "people", "memberships", "colleagues", "reliance", "domains"
+_NAMING = {  # the tables that an anonymous report leaves empty, with their columns
+    "people": "person name department in_directory internal active automated group division "
+    "stability sent received messages",
+    "memberships": "person group membership membership_sd",
+    "colleagues": "person group colleague messages",
+    "reliance": "person group other_group share",
+    "domains": "group domain sent received",
+}
 _ABOUT_A_PERSON = "key_person", "spans_groups", "elsewhere"
 _COUNTED = {"spans_groups": "work in two groups", "elsewhere": "work outside their department"}
 _ROWS_IN_NOTEBOOK = 12
@@ -65,6 +75,17 @@ class Analysis:
     firm: float  # the share of active staff with a stability of FIRM
     has_groups: bool
     directory: Directory | None
+    mailboxes: Mailboxes | None
+
+
+def analysis_with(
+    model: StoredModel, options: DirectoryOptions, anonymous: bool, group_names: GroupNames | None
+) -> Analysis:
+    """From the files that a user names."""
+    directory = read_directory(model, options)
+    return analysis_of(
+        model, directory, anonymous, read_group_names(group_names, model.parameters.k)
+    )
 
 
 def analysis_of(
@@ -86,38 +107,46 @@ def analysis_of(
             f"{model.folder}: no group has {fewest} people, so an anonymous report would be "
             "empty. Fit fewer groups."
         )
-    findings, stability = supported_findings(model, directory, fewest)
+    findings, stability = supported_findings(model, traffic, directory, fewest)
     firm = float((stability[model.active] >= FIRM).sum() / max(model.active.sum(), 1))
     has_groups = model.parameters.k > 1 and firm >= _LEAST_FIRM
     findings = findings if has_groups else []
     findings = _without_people(findings, is_listed, fewest) if anonymous else findings
 
-    names = name_groups(model, directory, fewest, given_names)
-    division = divisions_of(model, is_listed & (traffic.members > 0))
+    logger.info("Working out the tables")
+    active, k = model.active, model.parameters.k
+    pairs = model.pair_matrix(lambda a, b: active[a] & active[b], "conversations")
+    names = Names(model, directory, traffic, fewest, given_names)
+    division = divisions_of(pairs, traffic, is_listed & (traffic.members > 0))
     letters = np.array([*LETTERS, ""])[division]
     is_cell = np.outer(is_listed, is_listed)
     between, is_shown = traffic.between * is_cell, traffic.shown(fewest, is_cell)
 
-    groups = pd.DataFrame({"group": range(len(names)), "name": names, "division": letters})
+    def by_group(values: np.ndarray) -> np.ndarray:
+        return np.bincount(traffic.main[active], values[active], k)
+
+    groups = pd.DataFrame({"group": range(k), "name": names.of_groups, "division": letters})
     groups["members"] = rounded(traffic.members, fewest)
-    groups["stability"] = _group_means(model, stability).round(2)
+    groups["stability"] = (by_group(stability) / np.maximum(traffic.members, 1)).round(2)
     groups["sent"], groups["received"] = between.sum(axis=1).round(1), between.sum(axis=0).round(1)
-    is_in_directory = directory.matched if directory else np.zeros(len(model.people), bool)
-    groups["in_directory"] = rounded(_group_counts(model, is_in_directory), fewest)
-    division_names = name_divisions(model, directory, fewest, division, names, given_names)
+    in_directory = by_group(directory.matched).astype(int) if directory else 0
+    groups["in_directory"] = rounded(in_directory, fewest)
 
     tables = Tables(
-        divisions=_divisions_table(groups, division_names),
+        divisions=_divisions_table(groups, names.of_divisions(division)),
         groups=groups[is_listed].reset_index(drop=True),
         links=_links_table(model, between * is_shown, fewest),
-        findings=_findings_table(findings, model, directory, names),
-        departments=_departments_table(model, directory, is_listed, fewest),
-        **_people_tables(model, directory, traffic, stability, letters),
+        findings=_findings_table(findings, model, directory, names.of_groups),
+        departments=_departments_table(directory, traffic, fewest),
     )
     if anonymous:
-        tables |= {name: tables[name].iloc[:0] for name in _NAMING}
+        tables |= {name: pd.DataFrame(columns=own.split()) for name, own in _NAMING.items()}
+    else:
+        tables |= _people_tables(model, directory, traffic, pairs, stability, letters)
     within = float((between * is_shown).trace() / (between.sum() or 1))
-    return Analysis(tables, findings, fewest, within, firm, has_groups, directory)
+    return Analysis(
+        tables, findings, fewest, within, firm, has_groups, directory, Mailboxes.of(model)
+    )
 
 
 def _without_people(findings: list[Finding], is_listed: np.ndarray, fewest: int) -> list[Finding]:
@@ -129,17 +158,6 @@ def _without_people(findings: list[Finding], is_listed: np.ndarray, fewest: int)
             sentence = (f"About {count:,} people {words}.",)
             kept.append(Finding(f"{kind}_count", None, sentence, min(supports)))
     return kept
-
-
-def _group_counts(model: StoredModel, values: np.ndarray) -> np.ndarray:
-    """The sum over each group's active members."""
-    main = model.parameters.groups[model.active]
-    sums = np.bincount(main, values[model.active], model.parameters.k)
-    return sums.astype(int) if values.dtype == bool else sums
-
-
-def _group_means(model: StoredModel, values: np.ndarray) -> np.ndarray:
-    return _group_counts(model, values) / np.maximum(_group_counts(model, model.active), 1)
 
 
 def _divisions_table(groups: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -186,12 +204,10 @@ def _findings_table(
     return pd.DataFrame(rows, columns=["kind", "people", "groups", "support", "text"])
 
 
-def _departments_table(
-    model: StoredModel, directory: Directory | None, is_listed: np.ndarray, fewest: int
-) -> pd.DataFrame:
-    counts, names = np.zeros((len(is_listed), 0), int), []
+def _departments_table(directory: Directory | None, traffic: Traffic, fewest: int) -> pd.DataFrame:
+    counts, names = np.zeros((len(traffic.members), 0), int), []
     if directory and directory.department:
-        counts = directory.department.by_group(main_groups(model), len(is_listed))
+        counts = directory.department.by_group(traffic.main, len(traffic.members))
         counts, names = rounded(counts, fewest), directory.department.values
     groups, departments = np.nonzero(counts)
     order = np.lexsort((-counts[groups, departments], groups))
@@ -207,6 +223,7 @@ def _people_tables(
     model: StoredModel,
     directory: Directory | None,
     traffic: Traffic,
+    pairs: sparse.csr_array,
     stability: np.ndarray,
     letters: np.ndarray,
 ) -> dict[str, pd.DataFrame]:
@@ -224,7 +241,7 @@ def _people_tables(
     return {
         "people": everyone,
         "memberships": named(people.memberships_table(model)),
-        "colleagues": named(people.colleagues_table(model)),
+        "colleagues": named(people.colleagues_table(model, traffic.main, pairs)),
         "reliance": named(people.reliance_table(model, traffic)),
         "domains": outside_domains(model),
     }

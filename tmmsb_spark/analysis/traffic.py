@@ -1,5 +1,7 @@
 """Who wrote to whom, from a model's pair counts."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from math import ceil
 from typing import Any
 
@@ -39,51 +41,57 @@ class Traffic:
 
     def __init__(self, model: StoredModel, table: str = "conversations") -> None:
         """In messages, each shared among its recipients; or in threads, from "openings"."""
-        main, k = main_groups(model), model.parameters.k
-        narrow, wide = np.float32, np.float64
-        self.members = np.bincount(main[main >= 0], minlength=k)
-        # People × groups: from each person to each group, and to each person from each group.
-        self.to_groups, self.from_groups = np.zeros((2, len(main), k), narrow)
-        self.to_anyone = np.zeros(len(main), wide)  # whether to active staff or not
+        self.main, k = main_groups(model), model.parameters.k
+        self.members = np.bincount(self.main + 1, minlength=k + 1)[1:]
+        # By person: to each group, and from each. The first column takes all who are in no group.
+        outgoing, incoming = np.zeros((2, len(self.main), k + 1), np.float32)
+        columns = (self.main + 1).astype(np.int16)
+        self.to_anyone = np.zeros(len(self.main))  # whether to active staff or not
         for senders, recipients, counts in model.pair_counts(table):
-            np.add.at(self.to_anyone, senders, counts.astype(wide))
-            kept = (main[senders] >= 0) & (main[recipients] >= 0)
-            senders, recipients = senders[kept], recipients[kept]
-            counts = counts[kept].astype(narrow)
-            np.add.at(self.to_groups.ravel(), senders * np.int64(k) + main[recipients], counts)
-            np.add.at(self.from_groups.ravel(), recipients * np.int64(k) + main[senders], counts)
-        self.between = np.zeros((k, k), wide)  # sending × receiving groups
-        senders, recipients = np.zeros((2, k, k), np.int64)
-        most_sent, most_received = np.zeros((2, k, k), wide)  # by one person
-        for group in range(k):
-            outgoing, incoming = self.to_groups[main == group], self.from_groups[main == group]
-            self.between[group] = outgoing.sum(axis=0, dtype=wide)
-            senders[group] = np.count_nonzero(outgoing, axis=0)
-            recipients[:, group] = np.count_nonzero(incoming, axis=0)
-            most_sent[group] = outgoing.max(axis=0, initial=0)
-            most_received[:, group] = incoming.max(axis=0, initial=0)
-        self._is_dominated = np.maximum(most_sent, most_received) > _DOMINANT * self.between
-        self.people_between = np.minimum(senders, recipients)  # behind each entry of ``between``
+            np.add.at(self.to_anyone, senders, counts.astype(float))
+            counts, width = counts.astype(np.float32), np.int64(k + 1)
+            np.add.at(outgoing.ravel(), senders * width + columns.take(recipients), counts)
+            np.add.at(incoming.ravel(), recipients * width + columns.take(senders), counts)
+        outgoing[self.main < 0] = incoming[self.main < 0] = 0
+        self.to_groups, self.from_groups = outgoing[:, 1:], incoming[:, 1:]
+        self.between = self._by_group(self.to_groups, partial(np.sum, dtype=float))  # from × to
         self.messages = self.to_groups.sum(axis=1) + self.from_groups.sum(axis=1)  # by person
-        self._main, self._senders, self._recipients = main, senders, recipients
+
+    def _by_group(self, mail: np.ndarray, combine: Callable[..., np.ndarray]) -> np.ndarray:
+        """Groups × groups: the rows of each group's members, combined."""
+        groups = range(len(self.members))
+        return np.array([combine(mail[self.main == group], axis=0) for group in groups])
+
+    @cached_property
+    def people_between(self) -> tuple[np.ndarray, np.ndarray]:
+        """The senders behind each entry of ``between``, and the recipients."""
+        senders = self._by_group(self.to_groups, np.count_nonzero)
+        return senders, self._by_group(self.from_groups, np.count_nonzero).T
 
     def rests_on(self, fewest: int) -> np.ndarray:
         """The cells of ``between`` with this many senders and recipients, and no dominant one."""
-        return (self.people_between >= fewest) & ~(self._is_dominated & (fewest > 1))
+        if not fewest:
+            return np.ones(self.between.shape, bool)
+        most_sent = self._by_group(self.to_groups, partial(np.max, initial=0))
+        most_received = self._by_group(self.from_groups, partial(np.max, initial=0)).T
+        is_dominated = np.maximum(most_sent, most_received) > _DOMINANT * self.between
+        return (np.minimum(*self.people_between) >= fewest) & ~is_dominated
 
     def shown(self, fewest: int, is_cell: np.ndarray) -> np.ndarray:
         """Which of these cells of ``between`` may be shown beside their rows' and columns' totals.
 
         Each rests on ``fewest`` senders and recipients. So does what is left of a row or a column.
         """
-        is_blank = is_cell & ~self.rests_on(fewest)
+        if not fewest:
+            return is_cell
+        is_blank, (senders, recipients) = is_cell & ~self.rests_on(fewest), self.people_between
         for group in range(len(is_cell)):
-            members = self._main == group
+            members = self.main == group
             row: Any = np.s_[group, :]
             column: Any = np.s_[:, group]
             for line, own_mail, other_side in [
-                (row, self.to_groups[members], self._recipients),
-                (column, self.from_groups[members], self._senders),
+                (row, self.to_groups[members], recipients),
+                (column, self.from_groups[members], senders),
             ]:
                 blank, visible = is_blank[line], is_cell[line] & ~is_blank[line]
                 own_people = own_mail[:, blank].any(axis=1).sum()

@@ -24,7 +24,7 @@ _LIBRARIES = "chardet", "tldextract"
 # These give way to the cluster's own: its ijson is compiled, and other programs share the rest.
 # The package's __init__.py puts their folder last on the path.
 _SPARE_LIBRARIES = (
-    *("ijson", "networkx"),
+    *("ijson", "networkx", "threadpoolctl"),
     *("filelock", "idna", "requests", "requests-file", "urllib3", "certifi"),  # for tldextract
 )
 _NOT_SHIPPED = re.compile(

@@ -1,20 +1,16 @@
 """The ``report`` job. With ``--model`` it neither starts nor imports Spark."""
 
 import argparse
-import logging
-from contextlib import ExitStack, nullcontext
-from dataclasses import fields, replace
-from tempfile import TemporaryDirectory
+from contextlib import ExitStack
+from dataclasses import fields
 
-from tmmsb_spark.analysis.coverage import Mailboxes
 from tmmsb_spark.analysis.directory import (
     Directory,
     DirectoryOptions,
     check_directory,
-    read_directory,
 )
 from tmmsb_spark.analysis.names import read_group_names
-from tmmsb_spark.analysis.tables import FEWEST_ANONYMOUS, Analysis, analysis_of
+from tmmsb_spark.analysis.tables import FEWEST_ANONYMOUS, Analysis, analysis_with
 from tmmsb_spark.analysis.text import percent, safe_label
 from tmmsb_spark.cli.fit_options import add_plan_arguments, fit_plan
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
@@ -22,11 +18,8 @@ from tmmsb_spark.cli.options import add_output_arguments
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.report.page import TITLE, report_outputs, write_report
-from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_model
 from tmmsb_spark.storage.output import Output
-
-logger = logging.getLogger(__name__)
 
 _UNMATCHED_SHOWN = 5
 _KINDS = {
@@ -114,15 +107,10 @@ def write(args: argparse.Namespace) -> tuple[StoredModel, list[str], list[str]]:
             _refuse_log_arguments(args)
             model, fitting = read_model(args.model), []
         outputs = report_outputs(args.output, args.figures, args.overwrite, [model.folder.uri])
-        analysis = analysis_for(model, args)
+        analysis = analysis_with(model, directory_options(args), args.anonymous, args.group_names)
         write_report(model, analysis, outputs, args.title)
-        return model, fitting, describe_analysis(model, analysis)
-
-
-def analysis_for(model: StoredModel, args: argparse.Namespace) -> Analysis:
-    directory = read_directory(model, directory_options(args))
-    given_names = read_group_names(args.group_names, model.parameters.k)
-    return analysis_of(model, directory, args.anonymous, given_names)
+        listed = describe_directory(model, analysis.directory, args.anonymous)
+        return model, fitting, listed + describe_analysis(analysis)
 
 
 def _refuse_log_arguments(args: argparse.Namespace) -> None:
@@ -138,13 +126,9 @@ def _refuse_log_arguments(args: argparse.Namespace) -> None:
 
 
 def _fitted(args: argparse.Namespace, stack: ExitStack) -> tuple[StoredModel, list[str]]:
-    """A model that is not kept lies in a folder that only this user can read: it names people.
-
-    It and Spark last until ``stack`` closes.
-    """
+    """The model and Spark last until ``stack`` closes."""
     from tmmsb_spark.cli.summaries import describe_choices
-    from tmmsb_spark.workflows.fit import fit_log
-    from tmmsb_spark.workflows.model_building import fit_and_save, train_and_save
+    from tmmsb_spark.workflows.report import fitted_model
 
     plan = fit_plan(args)
     check_input(args)
@@ -152,23 +136,13 @@ def _fitted(args: argparse.Namespace, stack: ExitStack) -> tuple[StoredModel, li
     read_group_names(args.group_names, plan.k)
     kept = [] if args.save_model is None else [args.save_model]
     report_outputs(args.output, args.figures, args.overwrite, [*args.input, *kept])
+    output = None
     if kept:
         output = Output(args.save_model, MODEL, args.overwrite, [*args.input, args.output])
-        place = output.location
-    else:
-        plan = replace(plan, groups_only=True)
-        place = Location.of(stack.enter_context(TemporaryDirectory(prefix="tmmsb-"))) / "model"
     stack.enter_context(spark_session(args))
     with open_packed(args) as (source, log):
-        plan = plan.reading(source)
-        if kept and not args.anonymous:
-            fit_and_save(log, plan, output, input=source.counts())
-        else:  # without a checkpoint, which a killed job would leave behind
-            fit = fit_log(log, plan)
-            with output.staged() if kept else nullcontext(place) as folder:
-                train_and_save(folder, log, fit, input=source.counts())
-    model = read_model(place)
-    logger.info("Writing the report")
+        plan, info = plan.reading(source), {"input": source.counts()}
+        model = stack.enter_context(fitted_model(log, plan, output, args.anonymous, info))
     home, *choice_of_k = describe_choices(model)
     return model, [source.summary(), *([] if args.anonymous else [home]), *choice_of_k]
 
@@ -181,7 +155,7 @@ def directory_options(args: argparse.Namespace) -> DirectoryOptions:
 
 
 def describe_directory(
-    model: StoredModel, directory: Directory | None, anonymous: bool = False
+    model: StoredModel, directory: Directory | None, anonymous: bool
 ) -> list[str]:
     if directory is None:
         return []
@@ -195,9 +169,9 @@ def describe_directory(
     return lines
 
 
-def describe_analysis(model: StoredModel, analysis: Analysis) -> list[str]:
-    lines = describe_directory(model, analysis.directory, bool(analysis.fewest))
-    if Mailboxes.of(model):
+def describe_analysis(analysis: Analysis) -> list[str]:
+    lines = []
+    if analysis.mailboxes:
         lines.append("This looks like a few mailboxes or lists, not a whole organisation's log.")
     if not analysis.has_groups:
         return [*lines, "The log shows no groups that hold."]

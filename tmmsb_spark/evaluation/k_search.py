@@ -8,36 +8,39 @@ Each fit starts from the one before, so two scores differ by their k and not by 
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from math import ceil, log, sqrt
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from tmmsb_spark.evaluation.pair_fits import BATCHES, FOLDS, HiddenPairs, PairFit
-from tmmsb_spark.inference.block import added_up
+from tmmsb_spark.evaluation.pair_fits import BATCHES, FOLDS, Fold, PairFit
+from tmmsb_spark.inference.block import added_up, as_uniform, scramble
 from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.init import cluster, damping_of
 from tmmsb_spark.inference.options import MAX_MEMBERSHIPS, FitOptions
-from tmmsb_spark.inference.spectral import SumEdges, decompose, degrees_of, held_here
-from tmmsb_spark.inference.state import Activity
-
-T = TypeVar("T")
+from tmmsb_spark.inference.pairs import masked
+from tmmsb_spark.inference.spectral import Spectrum, decompose
+from tmmsb_spark.inference.threads import in_threads, one_blas_thread, threads_for
 
 logger = logging.getLogger(__name__)
 
 MOST_GROUPS = 256
+_MOST_MEMBERSHIPS = 128_000_000  # people × groups; the search then takes about 8 GiB
 # A search that begins with more groups ends with better ones, so no seed may decide where it does.
 _FIRST_KS, _FIRST_WORK = (32, 128), 50_000_000  # the least and most; pairs × groups
+_FIRST_OF_LARGE = 64  # a large log seldom has so few groups that 32 would leave some to spare
 _COARSE, _FINE = 0.8, 0.95  # of the groups remain after a round of merges
-_SPARE_RUNGS = 3  # above the best; the first fits are poor, so fewer would hide a larger k
-_FIRST_ITERATIONS, _ITERATIONS = 14, 5
+_SPARE_RUNGS = 3  # above a plausible k; the first fits are poor, so fewer would hide a larger k
+_FIRST_ITERATIONS, _ITERATIONS = 13, 4
 _ENOUGH_PAIRS = 12_000  # a smaller log is fitted in several folds, until as many have been hidden
 _TWO_FOLDS_BELOW = 500_000  # pairs; a second fold evens out the luck of the merges
-_DRIVER_PAIRS = 6_000_000  # more stay on the executors, where each iteration is a Spark job
+_PARTS_OF_ONE_FOLD = 2
+_MOST_PAIRS, _LEAST_EACH = 20_000_000, 40  # of more pairs, a sample that leaves a sender so many
 # Spare groups predict no worse, so past the right k the likelihood is level and chance would pick
 # its peak. So each unit of log k costs a little, and a share of the most that groups gain.
 _LEAST_COST, _COST_OF_GAIN = 0.01, 0.03
@@ -78,8 +81,8 @@ Scores = dict[int, Score]  # by k
 def search_k(messages: Backend, options: FitOptions) -> dict[str, Any]:
     """The smallest k within an error of the best, as the content of selection.json."""
     people = messages.activity.people
-    most = max(1, min(MOST_GROUPS, people // 2, MAX_MEMBERSHIPS // people))
-    scores = _on_folds(messages, options, partial(_search, most=most))
+    most = max(1, min(MOST_GROUPS, people // 2, _MOST_MEMBERSHIPS // people))
+    scores = _search(_Folds(messages, options), most)
     ks, best = sorted(scores), scores[_best(scores)]
     k = _choice(scores)
     return {
@@ -96,12 +99,9 @@ def score_ks(messages: Backend, ks: Sequence[int], options: FitOptions) -> list[
     people = messages.activity.people
     first = min(2 * ks[-1], people, MAX_MEMBERSHIPS // people)
     ladder = sorted({*ks, *_ladder(first, _COARSE)}, reverse=True)
-
-    def score(folds: _Folds) -> Scores:
-        scores = _scores_of(folds.descent(ladder))
-        return scores | {k: _with_second_try(folds, k, scores[k]) for k in ks}
-
-    scores = _net_of_costs(_on_folds(messages, options, score))
+    folds = _Folds(messages, options)
+    scores = _scores_of(folds.descent(ladder))
+    scores = _net_of_costs(scores | {k: _with_second_try(folds, k, scores[k]) for k in ks})
     best = scores[_best({k: scores[k] for k in ks})]
     return [scores[k].entry(best) for k in ks]
 
@@ -134,14 +134,14 @@ def _next_below(scores: Scores, k: int) -> int:
 
 
 def _coarse_search(folds: "_Folds", most: int) -> list["_Rung"]:
-    """Down to one group. It begins again with twice as many if the first few do best."""
+    """Down to one group. It begins again with twice as many if the first few do clearly best."""
     of_one, first = _scores_of(folds.descent([1])), min(folds.first_k, most)
     while True:
         logger.info(f"Trying up to {first} groups")
         descent = folds.descent(_ladder(first, _COARSE))
         rungs = list(islice(descent, _SPARE_RUNGS + 1))
-        best = _best(_net_of_costs(of_one | _scores_of(rungs)))
-        if best <= rungs[-1].k or first == most:
+        near = _near_the_best(_net_of_costs(of_one | _scores_of(rungs)), _PLAUSIBLE_ERRORS)
+        if near[0] <= rungs[-1].k or first == most:
             return [*rungs, *descent]
         first = min(2 * first, most)
 
@@ -200,60 +200,73 @@ class _Rung:
     score: Score
 
 
-@dataclass(frozen=True)
 class _Folds:
-    sum_edges: SumEdges
-    activity: Activity
-    options: FitOptions
-    hidden: list[HiddenPairs]
-    first_k: int  # unless the log proves to have more
+    """They are fitted on the driver: a Spark job would cost several times an iteration's work."""
+
+    def __init__(self, messages: Backend, options: FitOptions) -> None:
+        self.activity, self.options = messages.activity, options
+        weights, people = _edge_weights(messages, options), messages.activity.people
+        least = 2 if weights.nnz < _TWO_FOLDS_BELOW else 1
+        count = int(np.clip(ceil(_ENOUGH_PAIRS * FOLDS / weights.nnz), least, FOLDS))
+        # Not by the cores, or the rounding of sums, and so perhaps k, would depend on the machine.
+        parts = _PARTS_OF_ONE_FOLD if count == 1 else 1
+        folds = (Fold(weights, options.seed, number, parts) for number in range(count))
+        self.folds = [fold for fold in folds if fold.sent.any()]  # one may hide all of a tiny log
+        affordable = max(_FIRST_WORK / weights.nnz, _FIRST_OF_LARGE)
+        self.first_k = int(np.clip(min(3 * sqrt(people), affordable), *_FIRST_KS))
+        self._spectra: dict[Fold, Spectrum] = {}  # each serves every smaller k too
+        self.threads = threads_for(weights.nnz, people * self.first_k)
 
     def descent(self, ks: Sequence[int], rung: _Rung | None = None) -> Iterator[_Rung]:
         """For each of ``ks``, which descend: from ``rung``, or else from a new initialisation."""
         for number, k in enumerate(ks, 1):
-            if rung is None:
-                rung = self._fitted(k, self._initial(k), _FIRST_ITERATIONS)
-            else:
-                rung = self._fitted(k, (fit.merged(k) for fit in rung.fits), _ITERATIONS)
+            starts = self.folds if rung is None else rung.fits
+            with one_blas_thread():
+                found = list(in_threads(partial(self._fitted, k), starts, self.threads))
+            total = sum((scores for _, scores in found), np.zeros((2, BATCHES)))
+            rung = _Rung(k, [fit for fit, _ in found], Score(*total))
             line = f"k = {k}: log-likelihood {rung.score.mean:.3f} a hidden pair"
             logger.info(line, extra={"step": (number, len(ks))})
             yield rung
 
-    def _initial(self, k: int) -> Iterator[PairFit]:
+    def _fitted(self, k: int, start: Fold | PairFit) -> tuple[PairFit, np.ndarray]:
+        if isinstance(start, Fold):
+            fit, iterations = self._initial(k, start), _FIRST_ITERATIONS
+        else:
+            fit, iterations = start.merged(k), _ITERATIONS
+        for _ in range(iterations):
+            fit = fit.iterated()
+        return fit, fit.scores()
+
+    def _initial(self, k: int, fold: Fold) -> PairFit:
         """From one try of k-means. It may join two groups, but hardly with some to spare."""
-        seed, has_popularity = self.options.seed, self.options.variant != "paper"
-        for fold, hidden in enumerate(self.hidden):
-            shown = hidden.removed(self.sum_edges)
-            degrees = degrees_of(shown).astype(np.float32)
-            if degrees.any():  # a fold may hide all of a tiny log
-                points = decompose(shown, self.activity, k, seed).points(k)
-                labels, _ = cluster(points, k, np.random.default_rng([seed, k, fold]), tries=1)
-                members = np.eye(k, dtype=np.float32)[labels]
-                yield PairFit.of(hidden, degrees, has_popularity, members)
-
-    def _fitted(self, k: int, fits: Iterable[PairFit], iterations: int) -> _Rung:
-        fitted, total = [], np.zeros((2, BATCHES))
-        for fit in fits:
-            for _ in range(iterations):
-                fit, sums = fit.iterated(self.sum_edges)
-            fitted.append(fit)
-            total += sums
-        return _Rung(k, fitted, Score(*total))
+        seed = self.options.seed
+        spectrum = self._spectra.get(fold)
+        if spectrum is None or spectrum.sending.shape[1] < k:
+            spectrum = self._spectra[fold] = decompose(fold.sum_edges, self.activity, k, seed)
+        points = spectrum.points(k)
+        labels, _ = cluster(points, k, np.random.default_rng([seed, k, fold.number]), tries=1)
+        return PairFit.of(fold, self.options.variant != "paper", labels, k)
 
 
-def _on_folds(messages: Backend, options: FitOptions, work: Callable[[_Folds], T]) -> T:
-    """Always in this process, which can show the progress."""
-    activity, damping = messages.activity, damping_of(messages.activity, options)
-    pairs = sum(messages.gather_pairs(lambda counts, _: counts.nnz, None, damping.of_broadcasts))
-    least = 2 if pairs < _TWO_FOLDS_BELOW else 1
-    count = int(np.clip(ceil(_ENOUGH_PAIRS * FOLDS / pairs), least, FOLDS))
-    hidden = HiddenPairs.folds(activity.people, options.seed)[:count]
-    first_k = int(np.clip(min(3 * sqrt(activity.people), _FIRST_WORK / pairs), *_FIRST_KS))
+def _edge_weights(messages: Backend, options: FitOptions) -> sparse.csr_array:
+    """People × people. Of too many pairs, only a sample leaves the executors."""
+    people, damping = messages.activity.people, damping_of(messages.activity, options)
+    most = np.inf
+    if messages.activity.non_zeros > _MOST_PAIRS:
+        sizes = messages.gather_pairs(lambda counts, _: counts.nnz, None, damping.of_broadcasts)
+        most = max(_MOST_PAIRS / people, _LEAST_EACH) if sum(sizes) > _MOST_PAIRS else np.inf
+    parts = messages.gather_pairs(partial(_sample, most), options.seed, damping.of_broadcasts)
+    weights = added_up(parts, people).astype(np.float32)
+    return weights.log1p() if damping.power < 1 else weights.sqrt()
 
-    def on_edges(sum_edges: SumEdges) -> T:
-        return work(_Folds(sum_edges, activity, options, hidden, first_k))
 
-    if pairs > _DRIVER_PAIRS:
-        return messages.on_edges(on_edges, first_k, damping)
-    parts = messages.gather_pairs(lambda counts, _: counts, None, damping.of_broadcasts)
-    return on_edges(held_here(added_up(parts, activity.people), activity, damping))
+def _sample(most: float, counts: sparse.csr_array, seed: int) -> sparse.csr_array:
+    """About ``most`` pairs of each sender who has more. Partitions have no say in which."""
+    sizes = np.diff(counts.indptr)
+    if sizes.max() <= most:
+        return counts
+    pairs = counts.tocoo()
+    keys = (pairs.row.astype(np.int64) << 32) + pairs.col
+    lots = as_uniform(scramble(keys ^ np.random.default_rng(seed).integers(2**63)))
+    return masked(counts, lots * sizes[pairs.row] < most)

@@ -7,17 +7,18 @@ two teams would pass for a third.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from tmmsb_spark.inference.dirichlet import CACHE_ENTRIES
+from tmmsb_spark.inference.dirichlet import row_sums
 from tmmsb_spark.inference.init import smoothed
+from tmmsb_spark.inference.pairs import dots, masked, weighted_sums
 from tmmsb_spark.inference.regrouping import merged_groups
-from tmmsb_spark.inference.spectral import EdgeWeights, SumEdges
+from tmmsb_spark.inference.spectral import EdgeWeights, degrees_of
 from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.threads import in_threads
 
 FOLDS = 10
 BATCHES = 256  # of senders, whose sums give the standard errors
@@ -30,57 +31,50 @@ _SMOOTHING = 0.1  # lets people leave a group that was merged wrongly
 _TINY = 1e-9
 
 
-@dataclass(frozen=True)
-class HiddenPairs:
-    """One of ``FOLDS`` random parts of all unordered pairs.
+class Fold:
+    """The edge weights, with one of ``FOLDS`` random parts of all unordered pairs hidden.
 
     People are dealt into classes, and whole pairs of classes are hidden. So a fit can add up the
-    pairs that it does see, and need not take a hidden pair for a silent one.
+    pairs that it does see, and need not take a hidden pair for a silent one. Pairs within a class
+    are neither shown nor hidden, which keeps everyone out of their own sums.
     """
 
-    classes: np.ndarray  # by person
-    is_hidden: np.ndarray  # classes × classes
+    def __init__(self, weights: sparse.csr_array, seed: int, number: int, parts: int = 1) -> None:
+        people, rng = weights.shape[0], np.random.default_rng([seed, 2])
+        self.number, count = number, min(people, _CLASSES)
+        self.classes = (rng.permutation(people) % _CLASSES).astype(np.uint8)
+        drawn = np.triu(rng.integers(FOLDS, size=(count, count)), 1)
+        is_other = ~np.eye(count, dtype=bool)
+        self.is_shown = (drawn + drawn.T != number) & is_other
 
-    @classmethod
-    def folds(cls, people: int, seed: int) -> list[Self]:
-        rng = np.random.default_rng([seed, 2])
-        classes = (rng.permutation(people) % _CLASSES).astype(np.uint8)
-        count = min(people, _CLASSES)
-        drawn = rng.integers(FOLDS, size=(count, count))
-        folds = np.triu(drawn) + np.triu(drawn, 1).T
-        return [cls(classes, folds == fold) for fold in range(FOLDS)]
+        ends = self.classes.repeat(np.diff(weights.indptr)), self.classes[weights.indices]
+        self.hidden = masked(weights, (is_other & ~self.is_shown)[ends]).tocoo()
+        shown, everyone = masked(weights, self.is_shown[ends]), np.arange(people, dtype=np.int32)
+        cuts = shown.indptr.searchsorted(np.arange(1, parts) * shown.nnz / parts)
+        self.shown = [EdgeWeights(shown[own], own, everyone) for own in np.split(everyone, cuts)]
+        self.sent, self.received = degrees_of(self.sum_edges).T.copy()
 
-    def among(self, edges: EdgeWeights) -> np.ndarray:
-        """Which entries of ``edges.strengths`` are hidden."""
-        firsts = self.classes[edges.sender_ids].astype(np.int32) * len(self.is_hidden)
-        entries = firsts.repeat(np.diff(edges.strengths.indptr))
-        entries += self.classes[edges.recipient_ids].take(edges.strengths.indices)
-        return self.is_hidden.take(entries)
+    def sum_edges(self, compute: Callable[[EdgeWeights], Sums]) -> Sums:
+        """Over the shown edges, with a thread for each part of them."""
+        first, *others = in_threads(compute, self.shown, len(self.shown))
+        tables = first.tables
+        for part in others:
+            tables = [np.vstack([tables[0], part.tables[0]]), tables[1] + part.tables[1]]
+        return Sums([first.ids[1]] * 2, [table.astype(np.float32, copy=False) for table in tables])
 
-    def removed(self, sum_edges: SumEdges) -> SumEdges:
-        """The same edges, where the hidden ones weigh nothing."""
-        return lambda compute: sum_edges(partial(self._on_shown, compute))
+    def by_class(self, amounts: np.ndarray, membership: np.ndarray) -> np.ndarray:
+        """Classes × groups: people's amounts, shared among their groups."""
+        return _members(self.classes, len(self.is_shown), amounts) @ membership
 
-    def _on_shown(self, compute: Callable[[EdgeWeights], Sums], edges: EdgeWeights) -> Sums:
-        shown = _with_data(edges.strengths, edges.strengths.data * ~self.among(edges))
-        return compute(replace(edges, strengths=shown))
-
-    def shown_sums(self, table: np.ndarray) -> np.ndarray:
-        """For each person, the sum of the rows of the others with whom they are not hidden."""
-        is_shown = (~self.is_hidden).astype(table.dtype)
-        sums = (is_shown @ (self._members @ table))[self.classes]
-        sums -= table * is_shown.diagonal()[self.classes, None]
-        return np.maximum(sums, _TINY, out=sums)
-
-    @cached_property
-    def _members(self) -> sparse.csc_array:
-        return _one_hot(self.classes, len(self.is_hidden)).T
+    def within_reach(self, amounts: np.ndarray, membership: np.ndarray) -> np.ndarray:
+        """For each class, the same of all whose pairs with it are shown."""
+        sums = self.is_shown.astype(np.float32) @ self.by_class(amounts, membership)
+        return np.maximum(sums, _TINY)
 
 
 @dataclass(frozen=True)
 class PairFit:
-    hidden: HiddenPairs
-    degrees: np.ndarray  # people × 2: the weight that is shown, out and in
+    fold: Fold
     has_popularity: bool
     membership: np.ndarray  # π
     rates: np.ndarray  # R
@@ -88,30 +82,35 @@ class PairFit:
     popularity: np.ndarray  # θ
 
     @classmethod
-    def of(
-        cls, hidden: HiddenPairs, degrees: np.ndarray, has_popularity: bool, members: np.ndarray
-    ) -> Self:
-        """R starts flat, so the first iteration estimates it from the groups of ``members``."""
-        people, k = members.shape
-        sent, received = degrees.T
-        popularity = (received + 1) / (received.mean() + 1)
+    def of(cls, fold: Fold, has_popularity: bool, labels: np.ndarray, k: int) -> Self:
+        """R starts flat, so the first iteration estimates it from these groups."""
+        popularity = (fold.received + 1) / (fold.received.mean() + 1)
         if not has_popularity:
             popularity = np.ones_like(popularity)
-        membership = smoothed(members, _SMOOTHING).astype(np.float32)
-        rates = np.full((k, k), 1 / people, np.float32)
-        return cls(hidden, degrees, has_popularity, membership, rates, sent + _TINY, popularity)
+        membership = smoothed(np.eye(k, dtype=np.float32), _SMOOTHING)[labels]
+        rates = np.full((k, k), 1 / len(labels), np.float32)
+        return cls(fold, has_popularity, membership, rates, fold.sent + _TINY, popularity)
 
     @property
     def k(self) -> int:
         return len(self.rates)
 
-    def iterated(self, sum_edges: SumEdges) -> tuple[Self, np.ndarray]:
-        """The next fit, and this one's weights and log-likelihoods of hidden pairs, by batch."""
-        sums = sum_edges(self._e_step)
-        as_sender, as_recipient = (table.astype(np.float32, copy=False) for table in sums.tables)
+    def iterated(self) -> Self:
+        as_sender, as_recipient = self.fold.sum_edges(self._e_step).tables
         between = self.rates * (self.membership.T @ as_sender)
-        draws = self.membership * (as_sender @ self.rates.T + as_recipient)
-        return self._m_step(draws, between), sums.totals.reshape(2, BATCHES)
+        as_recipient += as_sender @ self.rates.T
+        return self._m_step(self.membership * as_recipient, between)
+
+    def scores(self) -> np.ndarray:
+        """The weights of the hidden pairs and their log-likelihoods, summed by batch."""
+        hidden, reach = self.fold.hidden, self.membership @ self.rates
+        senders, recipients = hidden.row, hidden.col
+        others = self.popularity @ self.membership - self.popularity[:, None] * self.membership
+        totals = np.einsum("ij,ij->i", reach, others)
+        affinities = dots(reach, self.membership, senders, recipients)
+        logs = np.log(self.popularity[recipients] * affinities / totals[senders])
+        sums = hidden.data, hidden.data * logs
+        return np.array([np.bincount(senders % BATCHES, values, BATCHES) for values in sums])
 
     def merged(self, k: int) -> Self:
         """With the most similar groups made one, until ``k`` remain.
@@ -119,56 +118,41 @@ class PairFit:
         They are compared by the mail of their main members. By their shares of everyone's mail,
         the halves of a large team, or a group that is nobody's own, would outlast two small teams.
         """
-        senders, recipients = self._masses()
-        members = _one_hot(self.membership.argmax(axis=1), self.k).T
-        table = (members @ senders) @ self.rates @ (members @ recipients).T
+        main = self.membership.argmax(axis=1)
+        senders = _members(main, self.k, self.sending) @ self.membership
+        recipients = _members(main, self.k, self.popularity) @ self.membership
+        table = senders @ self.rates @ recipients.T
         groups = np.eye(k, dtype=np.float32)[merged_groups(table.astype(np.float64), k)]
-        between = self.rates * (senders.T @ self.hidden.shown_sums(recipients))
+        between = groups.T @ (self.rates * self._chances()) @ groups
         fewer = replace(self, membership=smoothed(self.membership @ groups, _SMOOTHING))
-        senders, recipients = fewer._masses()
-        chances = senders.T @ self.hidden.shown_sums(recipients)
-        return replace(fewer, rates=_rates(groups.T @ between @ groups, chances))
+        return replace(fewer, rates=_rates(between, fewer._chances()))
 
-    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
-        """People × groups: how much each sends in each group, and receives."""
-        return self.sending[:, None] * self.membership, self.popularity[:, None] * self.membership
+    def _chances(self) -> np.ndarray:
+        """Groups × groups: the weight that the shown pairs would have at a rate of 1."""
+        senders = self.fold.by_class(self.sending, self.membership)
+        return senders.T @ self.fold.within_reach(self.popularity, self.membership)
 
     def _e_step(self, edges: EdgeWeights) -> Sums:
-        weights, is_hidden = edges.strengths, self.hidden.among(edges)
-        rows = np.arange(weights.shape[0], dtype=np.int32).repeat(np.diff(weights.indptr))
-        own, theirs = self.membership[edges.sender_ids], self.membership[edges.recipient_ids]
-        reach = own @ self.rates
-        affinities = _dots(reach, theirs, rows, weights.indices)
-        ratios = _with_data(weights, (weights.data * ~is_hidden).astype(np.float32) / affinities)
-
-        everyone = self.popularity @ self.membership
-        others = everyone - self.popularity[edges.sender_ids, None] * own
-        totals = np.einsum("ij,ij->i", reach, others)
-        entries = np.flatnonzero(is_hidden)
-        senders, recipients = rows[entries], edges.recipient_ids[weights.indices[entries]]
-        logs = np.log(self.popularity[recipients] * affinities[entries] / totals[senders])
-        batches, hidden = edges.sender_ids[senders] % BATCHES, weights.data[entries]
-        scores = [np.bincount(batches, values, BATCHES) for values in (hidden, hidden * logs)]
-        return replace(edges.sums(ratios @ theirs, ratios.T @ reach), totals=np.hstack(scores))
+        reach = self.membership[edges.sender_ids] @ self.rates
+        return edges.sums(*weighted_sums(edges.strengths, reach, self.membership))
 
     def _m_step(self, draws: np.ndarray, between: np.ndarray) -> Self:
         """R, π, a and θ in turn, each at what was drawn over what could have been."""
-        senders, recipients = self._masses()
-        within_reach = self.hidden.shown_sums(recipients)
-        rates = _rates(between, senders.T @ within_reach)
-        to_send, to_receive = within_reach @ rates.T, self.hidden.shown_sums(senders) @ rates
-        chances = self.sending[:, None] * to_send + self.popularity[:, None] * to_receive
-        membership = (draws + _ALPHA) / (chances + self.k * _ALPHA)
-        membership /= membership.sum(axis=1, keepdims=True)
+        fold, rates = self.fold, _rates(between, self._chances())
+        to_send = (fold.within_reach(self.popularity, self.membership) @ rates.T)[fold.classes]
+        chances = (fold.within_reach(self.sending, self.membership) @ rates)[fold.classes]
+        chances *= self.popularity[:, None]
+        chances += self.sending[:, None] * to_send + self.k * _ALPHA
+        membership = (draws + _ALPHA) / chances
+        membership /= row_sums(membership)
 
-        sent, received = self.degrees.T
-        sending = (sent + _TINY) / np.einsum("ij,ij->i", membership, to_send)
+        sending = (fold.sent + _TINY) / np.einsum("ij,ij->i", membership, to_send)
         fit = replace(self, membership=membership, rates=rates, sending=sending)
         if not self.has_popularity:
             return fit
-        to_receive = self.hidden.shown_sums(sending[:, None] * membership) @ rates
+        to_receive = (fold.within_reach(sending, membership) @ rates)[fold.classes]
         expected = np.einsum("ij,ij->i", membership, to_receive)
-        return replace(fit, popularity=(received + 1) / (expected + 1))
+        return replace(fit, popularity=(fold.received + 1) / (expected + 1))
 
 
 def _rates(between: np.ndarray, chances: np.ndarray) -> np.ndarray:
@@ -176,18 +160,7 @@ def _rates(between: np.ndarray, chances: np.ndarray) -> np.ndarray:
     return (between + _RATE_PRIOR) / (chances + _RATE_PRIOR * chances.sum() / between.sum())
 
 
-def _dots(left: np.ndarray, right: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """These entries of left · rightᵀ, as many at a time as stay in the processor's cache."""
-    dots, step = np.empty(len(rows), np.float32), CACHE_ENTRIES // left.shape[1]
-    for first in range(0, len(rows), step):
-        some = slice(first, first + step)
-        dots[some] = np.einsum("ij,ij->i", left.take(rows[some], 0), right.take(columns[some], 0))
-    return dots
-
-
-def _one_hot(labels: np.ndarray, k: int) -> sparse.csr_array:
-    return sparse.eye_array(k, dtype=np.float32, format="csr")[labels]
-
-
-def _with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+def _members(labels: np.ndarray, count: int, amounts: np.ndarray) -> sparse.csc_array:
+    """Labels × people, with each person's amount in the row of their label."""
+    starts = np.arange(len(labels) + 1, dtype=np.int32)
+    return sparse.csc_array((amounts, labels, starts), shape=(count, len(labels)))

@@ -73,7 +73,7 @@ def spectrum_of(backend: Backend, rank: int, seed: int, damping: Damping) -> Spe
 
 
 def spectral_labels(
-    points: np.ndarray, activity: Activity, k: int, options: FitOptions
+    points: np.ndarray, activity: Activity, k: int, options: FitOptions, tries: int = _TRIES
 ) -> list[np.ndarray]:
     """Labels from ``options.restarts`` runs of k-means. A large log keeps only the tightest."""
     weights = None
@@ -81,7 +81,7 @@ def spectral_labels(
         # Most people in real mail are seen a few times, and their points are mostly noise.
         weights = (activity.sent + activity.received + 1.0) ** _ACTIVITY_POWER
     seeds = [[options.seed, k, i] for i in range(options.restarts)]
-    found = [cluster(points, k, np.random.default_rng(seed), weights) for seed in seeds]
+    found = [cluster(points, k, np.random.default_rng(seed), weights, tries) for seed in seeds]
     if activity.is_large:
         found = [min(found, key=lambda result: round(result[1], 5))]
     return [labels for labels, _ in found]

@@ -47,6 +47,10 @@ def regrouped(sum_edges: SumEdges, labels: np.ndarray, k: int) -> Grouping:
         labels = moved[halves]
 
 
+def likelihood_of(sum_edges: SumEdges, k: int, labels: np.ndarray) -> float:
+    return likelihood(sum_edges(partial(_between_groups, labels, k)).totals.reshape(k, k))
+
+
 def likelihood(table: np.ndarray) -> float:
     """The log-likelihood of a degree-corrected block-model, from the weights between groups."""
     margins = _x_log_x(table.sum(axis=0)).sum() + _x_log_x(table.sum(axis=1)).sum()

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import logging
 import os
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tmmsb_spark.analysis.coverage import Mailboxes, several_addresses
+from tmmsb_spark.analysis.coverage import several_addresses
 from tmmsb_spark.analysis.disclosure import rounded
 from tmmsb_spark.analysis.expectations import predicted_counts
 from tmmsb_spark.analysis.findings import LEAST_SUPPORT, Group, Person
@@ -36,6 +37,8 @@ from tmmsb_spark.report.templating import asset, environment
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.storage.output import Output, OutputKind
+
+logger = logging.getLogger(__name__)
 
 TITLE = "Who works with whom"
 MOST_BYTES = 4_500_000  # the search takes what the rest of the page leaves of this
@@ -76,6 +79,7 @@ def write_report(
     title: str = TITLE,
 ) -> None:
     """Write the page, and perhaps its figures, to the places that ``report_outputs`` gave."""
+    logger.info("Writing the report")
     page, folder = outputs
     matrices = heat_maps(model, analysis)
     pictures = _pictures(model, analysis, matrices)
@@ -136,7 +140,7 @@ def _render(
         named=None if analysis.fewest else _about_people(model, analysis),
         matrices=matrices,
         figures=pictures,
-        image=lambda name: base64.b64encode(with_palette(pictures[name]())).decode(),
+        image=cache(lambda name: base64.b64encode(with_palette(pictures[name]())).decode()),
         criteria={key: name for key, name in _CRITERIA.items() if f"k-{key}" in pictures},
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -173,7 +177,7 @@ def _about_the_log(model: StoredModel, analysis: Analysis) -> dict[str, Any]:
         "has_domains": len(domains_of(model.people).unique()) > 1,
         "has_directory": analysis.directory is not None,
         "messages": model.sent.sum(),
-        "mailboxes": Mailboxes.of(model),
+        "mailboxes": analysis.mailboxes,
     }
 
 

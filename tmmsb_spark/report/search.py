@@ -1,6 +1,7 @@
 """The people behind the page's search box, and all that the view of one of them shows."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,17 +38,17 @@ def searchable(tables: Tables) -> list[Entry]:
     rows = np.lexsort((-(people["sent"] + people["received"]), ~people["active"]))[:MOST_PEOPLE]
     row_of = pd.Index(people["person"]).get_indexer
 
-    def by_person(name: str, *columns: object) -> dict[int, list[list[int]]]:
-        found = defaultdict(list)
-        values = np.rint(np.column_stack(columns)).astype(int).tolist()  # type: ignore[arg-type]
-        for row, value in zip(row_of(tables[name]["person"]).tolist(), values, strict=True):
-            found[row].append(value)
+    def by_person(name: str, values: Callable[[pd.DataFrame], list]) -> dict[int, list[list[int]]]:
+        table, found = tables[name], defaultdict(list)
+        table = table[table["person"].isin(people["person"].iloc[rows])]
+        numbers = np.rint(np.column_stack([table["group"], *values(table)])).astype(int).tolist()
+        for row, own in zip(row_of(table["person"]).tolist(), numbers, strict=True):
+            found[row].append(own)
         return found
 
-    own, near, links = tables["memberships"], tables["colleagues"], tables["reliance"]
-    shares = by_person("memberships", own["group"], 100 * own["membership"])
-    colleagues = by_person("colleagues", near["group"], row_of(near["colleague"]), near["messages"])
-    reliance = by_person("reliance", links["group"], links["other_group"], 100 * links["share"])
+    shares = by_person("memberships", lambda own: [100 * own["membership"]])
+    colleagues = by_person("colleagues", lambda own: [row_of(own["colleague"]), own["messages"]])
+    reliance = by_person("reliance", lambda own: [own["other_group"], 100 * own["share"]])
     status = np.select([people["active"], people["automated"], people["internal"]], [0, 1, 2], 3)
     has_groups = people["active"] | (status == 3) & (people.eval("sent + received") >= ENOUGH_MAIL)
     listed = people.assign(status=status, has_groups=has_groups).fillna({"stability": 0})

@@ -63,7 +63,7 @@ def _page(history: History) -> str:
         order=[g for g in np.argsort(-sizes.max(axis=0), kind="stable") if sizes[:, g].any()],
         lines=_lines(by_window) if by_window.shape[1] > 2 else None,
         flows=history.flows(),
-        tallies=comparison.tallies,
+        differences=comparison.differences,
         rules=changes,
         enough_mail=ENOUGH_MAIL,
     )

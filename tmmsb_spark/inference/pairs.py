@@ -1,0 +1,43 @@
+"""The kernel of the quick fits of pair counts: those that choose k, and the refits."""
+
+import numpy as np
+from scipy import sparse
+
+_CHUNK_ENTRIES = 128_000  # stays in the processor's cache, and seldom asks for the GIL
+
+
+def weighted_sums(
+    weights: sparse.csr_array, left: np.ndarray, right: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """With v_ij = weight_ij / (left_i · right_j): Σ_j v_ij right_j, and Σ_i v_ij left_i.
+
+    That is an E-step where a pair's role is in proportion to left_i × right_j, and it never
+    holds a table of pairs × roles.
+    """
+    rows = np.arange(len(left), dtype=np.int32).repeat(np.diff(weights.indptr))
+    ratios = dots(left, right, rows, weights.indices)
+    np.divide(weights.data, ratios, out=ratios)
+    matrix = with_data(weights, ratios)
+    return matrix @ right, matrix.T @ left
+
+
+def dots(left: np.ndarray, right: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """These entries of left · rightᵀ."""
+    found, step = np.empty(len(rows), left.dtype), _CHUNK_ENTRIES // left.shape[1]
+    for first in range(0, len(rows), step):
+        some = slice(first, first + step)
+        found[some] = np.einsum("ij,ij->i", left.take(rows[some], 0), right.take(columns[some], 0))
+    return found
+
+
+def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
+    """Other values for the same entries, whose indices are shared."""
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def masked(matrix: sparse.csr_array, is_kept: np.ndarray) -> sparse.csr_array:
+    """With only these of its stored entries."""
+    kept_before = np.zeros(matrix.nnz + 1, matrix.indptr.dtype)
+    np.cumsum(is_kept, out=kept_before[1:])
+    arrays = matrix.data[is_kept], matrix.indices[is_kept], kept_before[matrix.indptr]
+    return sparse.csr_array(arrays, shape=matrix.shape)
