@@ -76,7 +76,7 @@ def on_driver(log: Log | None) -> NamedBatch:
     if log is None:
         nothing = arrow_schema(SCHEMA).empty_table()
         return NamedBatch.of(nothing.append_column("time", pa.array([], pa.float64())))
-    return named_batch(Events.joined(log.parts.collect()))
+    return named_batch(Events.joined(log.parts.collect()).with_names_in_order())
 
 
 def sizes_of(rows: pa.Table) -> Sizes:
