@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tmmsb_spark.inference.block import Block, positions
+from tmmsb_spark.inference.block import Block, differs, positions
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -26,17 +26,10 @@ def without(messages: Block, places: np.ndarray) -> Block:
     return Block.from_sizes(messages.senders, messages.sizes - 1, rest)
 
 
-def is_first(keys: np.ndarray) -> np.ndarray:
-    """Where a run of equal keys begins."""
-    first = np.ones(len(keys), bool)
-    first[1:] = keys[1:] != keys[:-1]
-    return first
-
-
 def distinct(keys: np.ndarray) -> np.ndarray:
     """``np.unique``, which is far slower where it hashes."""
     keys = np.sort(keys)
-    return keys[is_first(keys)]
+    return keys[differs(keys)]
 
 
 def find(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tmmsb_spark.engine.vocabulary import named_block, person_ids, with_marks
-from tmmsb_spark.inference.block import Block, scramble
-from tmmsb_spark.recipients.arrays import is_first, pair_keys
+from tmmsb_spark.inference.block import Block, differs, scramble
+from tmmsb_spark.recipients.arrays import pair_keys
 
 MOST_RECIPIENTS = 500  # a larger message is not remembered
 NO_TIME = np.inf  # a row without a time comes after all others
@@ -109,7 +109,7 @@ def in_order(rows: np.ndarray, times: np.ndarray, keys: np.ndarray) -> np.ndarra
     A message that is given twice, as when recent mail overlaps the input, so counts once.
     """
     rows = rows[np.lexsort((keys[rows], times[rows]))]
-    return rows[is_first(times[rows]) | is_first(keys[rows])]
+    return rows[differs(times[rows]) | differs(keys[rows])]
 
 
 NOBODY = ""  # the sender of a row that has none

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from tmmsb_spark.inference.block import Block, positions
+from tmmsb_spark.inference.block import Block, differs, positions
 from tmmsb_spark.recipients import arrays
 from tmmsb_spark.recipients.history import Drafts, History
 
@@ -45,7 +45,7 @@ class Windows(ABC):
     def __init__(self, history: History, drafts: Drafts, rows: slice) -> None:
         self.history, self.rows, self.drafts = history, rows, drafts.block.sliced(rows)
         self.runs, self.messages, self.message_runs = self._seen(drafts.known[rows])
-        owners = self.drafts.senders[arrays.is_first(self.runs)]
+        owners = self.drafts.senders[differs(self.runs)]
         self._is_sent = history.messages.senders[self.messages] == owners[self.message_runs]
 
         keys = history.participant_keys[self.messages] >> np.uint64(_RUN_BITS)
@@ -112,7 +112,7 @@ class Windows(ABC):
         runs = self.message_runs[self._examples].repeat(sets.sizes)
         packed = np.sort(_run_keys(runs, sets.recipients) << _SET_BITS | sets.rows)
         keys = packed >> _SET_BITS
-        firsts = np.flatnonzero(arrays.is_first(keys))
+        firsts = np.flatnonzero(differs(keys))
         sizes = np.diff(firsts, append=[len(keys)] * 2)
         return keys[firsts], Block.from_sizes(0 * sizes, sizes, packed & 2**_SET_BITS - 1)
 
@@ -121,7 +121,7 @@ class StoredWindows(Windows):
     """All the drafts of a sender see the same mail, and so are one run."""
 
     def _seen(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        history, is_first = self.history, arrays.is_first(self.drafts.senders)
+        history, is_first = self.history, differs(self.drafts.senders)
         starts, ends = history.bounds(self.drafts.senders[is_first])
         firsts = np.maximum(starts, ends - STORED_WINDOW)
         latest_runs, latest = arrays.spans(firsts, ends - firsts)
@@ -152,7 +152,7 @@ class LiveWindows(Windows):
     def _seen(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         senders = self.drafts.senders
         starts, ends = self.history.bounds(senders, known)
-        is_first = arrays.is_first(senders) | arrays.is_first((ends - starts) // _RUN_MESSAGES)
+        is_first = differs(senders) | differs((ends - starts) // _RUN_MESSAGES)
         runs = is_first.cumsum() - 1
         self._lengths = np.minimum(ends - starts, LIVE_WINDOW)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tmmsb_spark.engine.vocabulary import Batch
-from tmmsb_spark.inference.block import Block, as_uniform, scramble
+from tmmsb_spark.inference.block import Block, as_uniform, differs, scramble
 from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.recipients import arrays
 from tmmsb_spark.recipients.arrays import spans
@@ -137,7 +137,7 @@ class Digest(Batch):
         """Digests that were joined may hold the same message."""
         hashes = self.block.hashes()
         order = np.argsort(hashes)
-        firsts = np.flatnonzero(arrays.is_first(hashes[order]))
+        firsts = np.flatnonzero(differs(hashes[order]))
         weights = np.add.reduceat(self.block.weights[order], firsts)
         times = np.maximum.reduceat(self.times[order], firsts)
         return Digest(replace(self.block.take(order[firsts]), weights=weights), times)
