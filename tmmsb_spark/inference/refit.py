@@ -22,7 +22,7 @@ from tmmsb_spark.inference.state import Activity
 from tmmsb_spark.inference.sums import Sums
 from tmmsb_spark.inference.variants import VARIANTS
 
-MOST_PAIRS_REFITTED = 150_000_000  # a report then takes about 10 GiB
+MOST_PAIRS_REFITTED = 150_000_000  # a report needs about 100 bytes a pair
 _ITERATIONS = 15  # at most; after five, people's second groups have not opened
 _MANY_PAIRS, _ITERATIONS_IF_MANY = 2_000_000, 3  # those settle nearly everyone's main group
 _FEW_PAIRS = 40_000
