@@ -138,9 +138,9 @@ def readers(megabytes: float, work: Path) -> None:
 
 
 def copy_to_parquet(source: str, target: str) -> None:
-    from tmmsb_spark.engine.session import start_spark
+    from benchmarks.references import session
 
-    spark = start_spark(None, {}, verbose=False)
+    spark = session()
     spark.read.csv(source, header=True, escape='"').write.parquet(target)
     spark.stop()
 

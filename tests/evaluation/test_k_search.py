@@ -65,13 +65,18 @@ def test_hidden_pairs_reach_the_score_and_not_the_fit():
     assert heavier.weights == pytest.approx(3 * score.weights)
 
 
-def test_of_too_many_pairs_busy_senders_keep_a_sample(monkeypatch):
-    monkeypatch.setattr(k_search, "_MOST_PAIRS", 100)
-    monkeypatch.setattr(k_search, "_LEAST_EACH", 15)
-    sizes = np.diff(COUNTS.indptr)
-    kept = np.diff(k_search._edge_weights(MESSAGES, FitOptions()).indptr)
-    assert np.array_equal(kept[sizes <= 15], sizes[sizes <= 15])
-    assert sizes[sizes > 15].mean() > 18 and kept[sizes > 15].mean() == pytest.approx(15, abs=1)
+@pytest.mark.parametrize("seed", range(2))
+def test_of_too_many_pairs_a_sample_of_people_shows_the_groups(monkeypatch, seed):
+    truth = planted_design(1200, 40_000, 5).draw_truth(seed)
+    block = Simulator.of(truth).draw(40_000, np.random.default_rng(seed))
+    messages, options = InMemory.of(block, 1200), FitOptions(seed=seed)
+    monkeypatch.setattr(k_search, "_MOST_PAIRS", 1000)
+    rows = k_search._sampled_people(messages, options)
+    weights = k_search._edge_weights(messages, rows, options)
+    assert len(rows) < 700 and weights.nnz / len(rows) == pytest.approx(40, rel=0.1)
+    literal = np.sqrt(block.pair_counts(1200, True).toarray()[np.ix_(rows, rows)])
+    np.testing.assert_allclose(weights.toarray(), literal, rtol=1e-6)
+    assert k_search.search_k(messages, options)["k"] == 5
 
 
 @pytest.mark.parametrize("parts", [1, 2])

@@ -15,7 +15,6 @@ from tmmsb_spark.analysis.text import percent, safe_label
 from tmmsb_spark.cli.fit_options import add_plan_arguments, fit_plan
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_packed
 from tmmsb_spark.cli.options import add_output_arguments
-from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.report.page import TITLE, report_outputs, write_report
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_model
@@ -126,7 +125,7 @@ def _refuse_log_arguments(args: argparse.Namespace) -> None:
 
 
 def _fitted(args: argparse.Namespace, stack: ExitStack) -> tuple[StoredModel, list[str]]:
-    """The model and Spark last until ``stack`` closes."""
+    """The model lasts until ``stack`` closes."""
     from tmmsb_spark.cli.summaries import describe_choices
     from tmmsb_spark.workflows.report import fitted_model
 
@@ -139,7 +138,6 @@ def _fitted(args: argparse.Namespace, stack: ExitStack) -> tuple[StoredModel, li
     output = None
     if kept:
         output = Output(args.save_model, MODEL, args.overwrite, [*args.input, args.output])
-    stack.enter_context(spark_session(args))
     with open_packed(args) as (source, log):
         plan, info = plan.reading(source), {"input": source.counts()}
         model = stack.enter_context(fitted_model(log, plan, output, args.anonymous, info))

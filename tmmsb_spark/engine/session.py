@@ -37,8 +37,7 @@ _JAVA_OPTIONS = (
     # The optimising compiler takes a core from the workers, and Python does the heavy work.
     "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m "
     # The default collector is slow with large rows, and runs each time that its spaces grow.
-    "-XX:+UseParallelGC -XX:MetaspaceSize=256m -XX:InitialRAMPercentage=8 "
-    "-XX:+UseTransparentHugePages"
+    "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 )
 _LOCAL = {
     "spark.driver.host": "127.0.0.1",

@@ -19,11 +19,10 @@ import numpy as np
 from scipy import sparse
 
 from tmmsb_spark.evaluation.pair_fits import BATCHES, FOLDS, Fold, PairFit
-from tmmsb_spark.inference.block import added_up, as_uniform, scramble
+from tmmsb_spark.inference.block import added_up
 from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.init import cluster, damping_of
 from tmmsb_spark.inference.options import MAX_MEMBERSHIPS, FitOptions
-from tmmsb_spark.inference.pairs import masked
 from tmmsb_spark.inference.spectral import Spectrum, decompose
 from tmmsb_spark.inference.threads import in_threads, one_blas_thread, threads_for
 
@@ -40,7 +39,7 @@ _FIRST_ITERATIONS, _ITERATIONS = 13, 4
 _ENOUGH_PAIRS = 12_000  # a smaller log is fitted in several folds, until as many have been hidden
 _TWO_FOLDS_BELOW = 500_000  # pairs; a second fold evens out the luck of the merges
 _PARTS_OF_ONE_FOLD = 2
-_MOST_PAIRS, _LEAST_EACH = 20_000_000, 40  # of more pairs, a sample that leaves a sender so many
+_MOST_PAIRS, _LEAST_EACH = 5_000_000, 40  # of more pairs, a sample that leaves a person so many
 # Spare groups predict no worse, so past the right k the likelihood is level and chance would pick
 # its peak. So each unit of log k costs a little, and a share of the most that groups gain.
 _LEAST_COST, _COST_OF_GAIN = 0.01, 0.03
@@ -204,8 +203,10 @@ class _Folds:
     """They are fitted on the driver: a Spark job would cost several times an iteration's work."""
 
     def __init__(self, messages: Backend, options: FitOptions) -> None:
-        self.activity, self.options = messages.activity, options
-        weights, people = _edge_weights(messages, options), messages.activity.people
+        whole, rows = messages.activity, _sampled_people(messages, options)
+        self.activity = replace(whole, sent=whole.sent[rows], received=whole.received[rows])
+        self.options = options
+        weights, people = _edge_weights(messages, rows, options), len(rows)
         least = 2 if weights.nnz < _TWO_FOLDS_BELOW else 1
         count = int(np.clip(ceil(_ENOUGH_PAIRS * FOLDS / weights.nnz), least, FOLDS))
         # Not by the cores, or the rounding of sums, and so perhaps k, would depend on the machine.
@@ -249,24 +250,19 @@ class _Folds:
         return PairFit.of(fold, self.options.variant != "paper", labels, k)
 
 
-def _edge_weights(messages: Backend, options: FitOptions) -> sparse.csr_array:
-    """People × people. Of too many pairs, only a sample leaves the executors."""
-    people, damping = messages.activity.people, damping_of(messages.activity, options)
-    most = np.inf
+def _sampled_people(messages: Backend, options: FitOptions) -> np.ndarray:
+    """The ids of everyone, or where the pairs are too many, of a random share of the people."""
+    people, share = messages.activity.people, 1.0
     if messages.activity.non_zeros > _MOST_PAIRS:
+        damping = damping_of(messages.activity, options)
         sizes = messages.gather_pairs(lambda counts, _: counts.nnz, None, damping.of_broadcasts)
-        most = max(_MOST_PAIRS / people, _LEAST_EACH) if sum(sizes) > _MOST_PAIRS else np.inf
-    parts = messages.gather_pairs(partial(_sample, most), options.seed, damping.of_broadcasts)
-    weights = added_up(parts, people).astype(np.float32)
+        share = max(sqrt(_MOST_PAIRS / sum(sizes)), _LEAST_EACH * people / sum(sizes))
+    return np.flatnonzero(np.random.default_rng([options.seed, 3]).random(people) < share)
+
+
+def _edge_weights(messages: Backend, rows: np.ndarray, options: FitOptions) -> sparse.csr_array:
+    """Among these people. No other pair leaves the executors."""
+    damping = damping_of(messages.activity, options)
+    parts = messages.gather_pairs(lambda part, own: part[own][:, own], rows, damping.of_broadcasts)
+    weights = added_up(parts, len(rows)).astype(np.float32)
     return weights.log1p() if damping.power < 1 else weights.sqrt()
-
-
-def _sample(most: float, counts: sparse.csr_array, seed: int) -> sparse.csr_array:
-    """About ``most`` pairs of each sender who has more. Partitions have no say in which."""
-    sizes = np.diff(counts.indptr)
-    if sizes.max() <= most:
-        return counts
-    pairs = counts.tocoo()
-    keys = (pairs.row.astype(np.int64) << 32) + pairs.col
-    lots = as_uniform(scramble(keys ^ np.random.default_rng(seed).integers(2**63)))
-    return masked(counts, lots * sizes[pairs.row] < most)

@@ -86,7 +86,8 @@ class Events:
 
     def slices(self) -> Iterator["Events"]:
         for start in range(0, len(self), _SLICE_ROWS):
-            yield replace(self, table=self.table.slice(start, _SLICE_ROWS))
+            # Arrow would pickle a slice with all the rows around it.
+            yield self.take(np.arange(start, min(start + _SLICE_ROWS, len(self))))
 
     def compact(self) -> "Events":
         """Without the names that no row uses."""
