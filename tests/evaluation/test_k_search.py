@@ -12,7 +12,7 @@ from tmmsb_spark.evaluation.pair_fits import FOLDS, Fold, PairFit
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions
-from tmmsb_spark.inference.simulation import planted_design
+from tmmsb_spark.inference.simulation import Simulator, planted_design
 
 TRUTH, BLOCK = simulated()
 MESSAGES, COUNTS = InMemory.of(BLOCK, 40), BLOCK.pair_counts(40)
