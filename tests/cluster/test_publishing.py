@@ -12,9 +12,9 @@ KIND = OutputKind("scores", "_score.json")
 @pytest.fixture
 def metastore(monkeypatch):
     """The tests' session lists its tables in memory. Let it pass for one with Hive."""
-    setting, hive = publishing._setting, {"spark.sql.catalogImplementation": "hive"}
+    setting, hive = publishing.setting, {"spark.sql.catalogImplementation": "hive"}
     monkeypatch.setattr(
-        publishing, "_setting", lambda spark, name: hive.get(name) or setting(spark, name)
+        publishing, "setting", lambda spark, name: hive.get(name) or setting(spark, name)
     )
 
 
