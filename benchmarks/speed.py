@@ -49,7 +49,7 @@ class Inputs:
             "compare": ("compare", log, *K, *out),
             "recommend": ("recommend", later, *model, *out),
             "score": ("score", later, *model, *out),
-            "track": ("track", log, *K, "--window", "year", *out),
+            "track": ("track", log, *K, "--window", "quarter", *out),
             "first-night": ("nightly", log, *K, *store, "--day", day - timedelta(days=1)),
             "next-night": ("nightly", log, *K, *store, "--day", day),
         }

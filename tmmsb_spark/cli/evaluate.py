@@ -41,7 +41,8 @@ def run(args: argparse.Namespace) -> str:
     inputs = [*args.input, args.model, *filter(None, [args.labels])]
     output = Output(args.output, METRICS, args.overwrite, inputs)
     with spark_session(args) as spark, open_input(spark, args) as log:
-        metrics = evaluate_model(log.messages, model, labels, args.seed, args.sample)
+        messages = log.direct or log.messages
+        metrics = evaluate_model(messages, model, labels, args.seed, args.sample)
     with output.staged() as folder:
         (folder / METRICS.marker).write_json(metrics | {"input": log.counts()})
     wrote = f"Wrote {output.location / METRICS.marker}."

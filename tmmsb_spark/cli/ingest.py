@@ -5,6 +5,8 @@ from collections import Counter
 from contextlib import nullcontext
 from typing import Any
 
+import pyarrow as pa
+
 from tmmsb_spark.cli.inputs import add_input_arguments, check_input, open_input, read_options
 from tmmsb_spark.cli.options import add_output_arguments
 from tmmsb_spark.cli.session import spark_session
@@ -20,7 +22,7 @@ from tmmsb_spark.readers.reading import Preview, read_preview
 from tmmsb_spark.storage.files import TABLE_PREFIX
 from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.output import Output
-from tmmsb_spark.workflows.ingest import LABELS, MESSAGES, Doubts, write_messages
+from tmmsb_spark.workflows.ingest import LABELS, MESSAGES, PEOPLE, Doubts, write_messages
 
 _MESSAGES_SHOWN, _RECIPIENTS_SHOWN, _LAYOUTS_SHOWN = 10, 4, 10
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -73,7 +75,7 @@ def _remarks(preview: Preview) -> list[str]:
 
 
 def _doubts(preview: Preview, key: PseudonymKey | None) -> Doubts:
-    found = Doubts.on_driver(preview.messages, preview.is_whole)
+    found = Doubts.on_driver(pa.Table.from_pylist(preview.messages, PEOPLE), preview.is_whole)
     if key is None:
         return found
     return Doubts(found.warnings, {key.person(name): why for name, why in found.robots.items()})

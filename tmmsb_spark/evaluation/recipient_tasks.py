@@ -5,13 +5,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyspark.sql import DataFrame
 
 from tmmsb_spark.engine.broadcast import broadcast
 from tmmsb_spark.evaluation.recipient_measures import RecipientTasks, Results, means
 from tmmsb_spark.inference.block import NEW, scramble
 from tmmsb_spark.recipients.answers import Questions
-from tmmsb_spark.recipients.batch import Source
+from tmmsb_spark.recipients.batch import Rows, Source
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.tables import read_ranker
@@ -35,19 +34,20 @@ class _Drawn(NamedTuple):
 
 
 def recipient_tasks(
-    messages: DataFrame,
+    messages: Rows,
     model: StoredModel,
     seed: int,
     most: int | None = None,
     most_alarms: int = _ALARM_SAMPLE,
+    is_marked: bool = False,
 ) -> dict[str, Any]:
     """``result[task][method][measure]``, and ``result["false_alarms"][history][kind][level]``.
 
     The tasks use the cleaned messages whose people are all known: ``messages`` counts those, and
-    ``sampled`` the ones used, about ``most`` at most. All messages serve as live history.
+    ``sampled`` the ones used, about ``most`` at most. All messages serve as live history. Unless
+    the log ``is_marked`` with its replies, times and participants tell which open a thread.
     """
-    is_marked = "is_reply" in messages.columns and not messages.dropna(subset="is_reply").isEmpty()
-    source, people = Source(messages.drop("message_id"), model, None), len(model.people)
+    source, people = Source(messages, model, None), len(model.people)
     most = most or int(np.clip(_SAMPLE_PAIRS // people, _FEWEST_SAMPLED, _MOST_SAMPLED))
     if source.sample is None:
         return {"messages": 0, "sampled": 0, "has_ranker": model.has_ranker, **means([])}

@@ -5,7 +5,6 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
 
 from tmmsb_spark.engine.backends import Distributed
 from tmmsb_spark.engine.packed_log import PackedLog, pack
@@ -17,13 +16,14 @@ from tmmsb_spark.inference.block import NEW
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.clean.dataframes import check_bad_rows
 from tmmsb_spark.readers.plausibility import misreadings
+from tmmsb_spark.recipients.batch import Rows
 from tmmsb_spark.storage.model_folder import StoredModel
 
 logger = logging.getLogger(__name__)
 
 
 def evaluate_model(
-    messages: DataFrame,
+    messages: Rows,
     model: StoredModel,
     labels: Labels | None,
     seed: int,
@@ -53,7 +53,7 @@ def evaluate_model(
         as_sent = _measures(log, model, seed, sample)
         by_opening = _on_openings(log, model, seed, sample)
     logger.info("Trying the recipient tasks")
-    tasks = recipient_tasks(messages, model, seed)
+    tasks = recipient_tasks(messages, model, seed, is_marked=log.vocabulary.marked > 0)
     return as_sent | agreement | {"openings": by_opening, "tasks": tasks}
 
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from tmmsb_spark.engine.packed_log import pack
+from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.engine.publishing import check_rows
 from tmmsb_spark.engine.tables import write_table
 from tmmsb_spark.engine.vocabulary import named_block
@@ -28,6 +29,7 @@ from tmmsb_spark.workflows.automated import signs_in
 MESSAGES = OutputKind("a folder of ingested messages", MARKER)
 LABELS = "_labels.csv"  # Spark and pandas skip names that start with an underscore
 SAMPLE = 100_000  # messages
+PEOPLE = pa.schema({"sender": pa.string(), "recipients": pa.list_(pa.string())})
 _ROBOTS_SHOWN = 10
 
 logger = logging.getLogger(__name__)
@@ -54,10 +56,8 @@ class Doubts:
         return cls(misreadings(people, sent, received, is_whole), robots)
 
     @classmethod
-    def on_driver(cls, messages: list[dict[str, Any]], is_whole: bool) -> "Doubts":
-        senders = pa.chunked_array([[m["sender"] for m in messages]], pa.string())
-        recipients = pa.chunked_array([[m["recipients"] for m in messages]], pa.list_(pa.string()))
-        block, people = named_block(senders, recipients)
+    def on_driver(cls, messages: pa.Table, is_whole: bool) -> "Doubts":
+        block, people = named_block(messages["sender"], messages["recipients"])
         sent, received = block.sent(len(people)), block.received(len(people))
         if not is_whole and len(block) < SAMPLE:  # too few to judge by anything else
             return cls(ids_like_times(people, sent, received), {})
@@ -89,10 +89,12 @@ def _exclusion(person: str, is_hashed: bool) -> str:
     return f"--exclude {'ADDRESS' if is_hashed else pattern}"
 
 
-def examine(messages: DataFrame, count: int) -> Doubts:
+def examine(messages: DataFrame | Parts[pa.RecordBatch], count: int) -> Doubts:
     """Look at the first messages. Only if they raise a doubt is the rest of a large log counted."""
-    first = messages.select("sender", "recipients").limit(SAMPLE).collect()
-    found = Doubts.on_driver([row.asDict() for row in first], is_whole=count <= SAMPLE)
+    rows = messages.rows() if isinstance(messages, Parts) else messages
+    first = Parts.of(rows.select("sender", "recipients").limit(SAMPLE), iter).collect()
+    sample = pa.Table.from_batches(first) if first else PEOPLE.empty_table()
+    found = Doubts.on_driver(sample, is_whole=count <= SAMPLE)
     if count <= SAMPLE or not (found.warnings or found.robots):
         return found
     with pack(messages) as log:
@@ -108,7 +110,7 @@ def write_messages(log: Log, folder: Location) -> Doubts:
     if log.labels is not None:
         _write_labels(log.labels, folder / LABELS)
     logger.info("Checking the messages")
-    doubts = examine(log.messages, log.counters.kept)
+    doubts = examine(log.direct or log.messages, log.counters.kept)
     counts = log.counts() | doubts.counts(is_hashed=log.key is not None)
     (folder / MESSAGES.marker).write_json(counts | log.aliases.record())
     return doubts
