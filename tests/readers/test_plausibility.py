@@ -1,13 +1,15 @@
+import pyarrow as pa
 import pytest
 
 from tmmsb_spark.workflows import ingest
-from tmmsb_spark.workflows.ingest import Doubts, examine
+from tmmsb_spark.workflows.ingest import PEOPLE, Doubts, examine
 
 MAIL = [(f"p{i % 10}", [f"p{(i + 1 + i // 10 % 9) % 10}"]) for i in range(100)]
 
 
 def doubts(mail):
-    return Doubts.on_driver([{"sender": s, "recipients": to} for s, to in mail], is_whole=True)
+    rows = [{"sender": sender, "recipients": to} for sender, to in mail]
+    return Doubts.on_driver(pa.Table.from_pylist(rows, PEOPLE), is_whole=True)
 
 
 @pytest.mark.parametrize("mail", [MAIL, []])
