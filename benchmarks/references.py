@@ -2,10 +2,9 @@
 
 import sys
 
+import psutil
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
-
-from tmmsb_spark.engine.session import start_spark
 
 
 def als(spark: SparkSession, path: str) -> None:
@@ -28,14 +27,18 @@ def als(spark: SparkSession, path: str) -> None:
 
 
 def session() -> SparkSession:
-    """Sized for the machine as our jobs are, but with all that speeds up work inside Java."""
-    for_java = {
+    """Sized for the machine, and without our jobs' settings, which would slow work inside Java."""
+    settings = {
+        "spark.driver.memory": f"{psutil.virtual_memory().total // 3 >> 20}m",
         "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
-        "spark.sql.adaptive.enabled": "true",
-        "spark.sql.codegen.wholeStage": "true",
-        "spark.buffer.size": "65536",
+        "spark.sql.shuffle.partitions": str(4 * psutil.cpu_count()),
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.log.level": "OFF",
     }
-    return start_spark(None, for_java, verbose=False)
+    return SparkSession.builder.master("local[*]").config(map=settings).getOrCreate()
 
 
 if __name__ == "__main__":
