@@ -35,7 +35,7 @@ import io
 from tmmsb_spark.people.domains import organisation_of
 from tmmsb_spark.readers.files import json_objects, streams
 assert organisation_of("a.acme.ltd.uk") == "acme.ltd.uk"
-assert streams.encoding_of("Иван Петров,Анна Смирнова".encode("cp1251")) == "Windows-1251"
+assert streams.encoding_of("Иван Петров,Анна Смирнова".encode("cp1251")) == "cp1251"
 assert list(json_objects.array_objects(io.StringIO('[{"to": "a"}]'), "")) == [(1, {"to": "a"})]
 """
     command = [sys.executable, "-S", "-W", "error::Warning:requests", "-c", script]

@@ -72,7 +72,9 @@ def test_subjects_and_display_names_may_be_damaged(write, read):
 def test_one_broken_subject_among_people_in_utf_8(write, read, before, subject):
     people = "Zoë,José,Minutes\n".encode() * 10
     path = write("log.csv", (HEADER + LONG * before).encode() + b"a,b,%s\n" % subject + people)
-    assert read(path).pairs[-10:] == ["zoë>josé"] * 10
+    with pytest.raises(InputError, match="--encoding utf-8"):
+        read(path)
+    assert read(path, encoding="utf-8").pairs[-10:] == ["zoë>josé"] * 10
 
 
 @pytest.mark.parametrize("between", [3, 300])

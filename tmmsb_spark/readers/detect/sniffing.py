@@ -121,7 +121,7 @@ def _as_rows(
 
 HEAD = 64 << 10  # bytes that the layout is found from
 _ENCODING_SAMPLE = 256 << 10
-ENCODING_REACH = 512 << 20  # bytes, which the files of an input share
+ENCODING_REACH = 128 << 20  # bytes, which the files of an input share
 _HEAD_LINES = 400
 _USUAL_GROWTH = 8  # of compressed text
 OTHER_FILES = {
@@ -156,6 +156,12 @@ def _sniff_file(source: Source, sample: bytes, options: ReadOptions, reach: int)
     for magic, what in OTHER_FILES.items():
         if start.startswith(magic):
             raise NotALog(f"{source.name} is {what}")
+    with source.open() as raw:
+        is_packed = streams.decompressor_of(raw) is not None
+    # Spreadsheets save tables in a code page, and the first accent may come anywhere.
+    is_longer = source.size > len(sample) and not is_packed
+    if is_longer and streams.is_plain(sample) and not options.encoding:
+        sample = streams.accented(source, reach)
     encoding = codecs.lookup(options.encoding or streams.encoding_of(sample)).name
     head = _decoded(source, start, encoding, len(start) < HEAD)
     if head.is_cut and (start.count(b"\n") < 3 or _ends_in_first_object(head, options)):
@@ -164,13 +170,7 @@ def _sniff_file(source: Source, sample: bytes, options: ReadOptions, reach: int)
     file = _by_content(head, options) if head.lines else None
     if file is None:
         return None
-    with source.open() as raw:
-        is_packed = streams.decompressor_of(raw) is not None
     file.growth = _USUAL_GROWTH if is_packed else 1
-    # Spreadsheets save tables in a code page, and the first accent may come anywhere.
-    is_open = encoding == "utf-8" and not options.encoding and sample.isascii()
-    if is_open and file.layout.dialect and source.size > len(sample) and not is_packed:
-        encoding = codecs.lookup(streams.encoding_of(streams.accented(source, reach))).name
     file.encoding = encoding
     has_plain_lines = b"\n" in start and b"\n".decode(encoding, "replace") == "\n"  # not UTF-16
     is_in_place = not is_packed and not isinstance(source, archives.Member)

@@ -1,13 +1,13 @@
 """A file, or a piece of one, as lines of text: decompressed, decoded and never whole."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
 import re
 import zipfile
 import zlib
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import filterfalse
@@ -27,17 +27,12 @@ UNDECODED = "\ufffd"  # stands for bytes that the encoding has no letter for
 
 # A log has too little prose to tell one Latin code page from another, so only one is offered.
 _ENCODINGS = (
-    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
     *("cp1252", "cp1251", "koi8-r", "cp1253", "cp932", "gb18030", "cp949"),
 )
-_WESTERN = "Windows-1252"
-# Below this, a lone É has passed for Cyrillic. Read as UTF-8, such an id stops the job.
-_LEAST_CONFIDENCE = 0.015
 # Long runs of ASCII would drown the few letters that tell, and the control characters of load
 # files and coloured logs would pass for binary data.
-_UNTELLING = re.compile(rb"(?<=[\x01-\x7f]{10})[\x01-\x7f]+(?=[\x01-\x7f]{10})")
-_ACCENTED_WORD = re.compile(rb"(?<=[^0-9@-\xff])[0-9@-\x7f]*+[\x80-\xff][0-9@-\xff]*+")
-_WITHOUT_CONTROLS = bytes.maketrans(b"\x14\x1b", b"  ")
+_UNTELLING = re.compile(rb"(?<=[\x01-\x7f]{10})[\x01-\x7f]+(?=[\x01-\x7f]{10})|[\x14\x1b]")
 
 
 class _ZstdFile(io.RawIOBase):
@@ -91,29 +86,19 @@ def decompressor_of(file: BinaryIO) -> Callable[[BinaryIO], Any] | None:
     return next((opener for mark, opener in _DECOMPRESSORS.items() if re.match(mark, start)), None)
 
 
-def encoding_of(start: bytes) -> str:
-    """Of a file, from its first bytes. Only the driver calls this."""
-    if start.isascii() and b"\0" not in start:  # halves the time to look through a Maildir
-        return "utf-8"
+def encoding_of(sample: bytes) -> str:
+    """chardet's answer, by Python's name for it. Only the driver calls this."""
     import chardet
 
-    sample = _without_rare_words(_UNTELLING.sub(b" ", start)).translate(_WITHOUT_CONTROLS)
-    guesses = chardet.detect_all(sample, ignore_threshold=True, include_encodings=_ENCODINGS)
-    # "José Núñez" scores as well in Greek or Cyrillic, which chardet may list first.
-    found = max(guesses, key=lambda guess: (guess["confidence"], guess["encoding"] == _WESTERN))
-    name = found["encoding"] or "ascii"
-    is_sure = name == _WESTERN or found["confidence"] >= _LEAST_CONFIDENCE
-    return name if is_sure and name != "ascii" else "utf-8"
+    telling = b"" if is_plain(sample) else _UNTELLING.sub(b" ", sample)
+    guesses = chardet.detect_all(telling, True, include_encodings=_ENCODINGS, compat_names=False)
+    # "José Núñez" scores the same in Greek or Cyrillic, which chardet may list first.
+    best = max(guesses, key=lambda guess: (guess["confidence"], guess["encoding"] == "cp1252"))
+    return codecs.lookup(best["encoding"] or "utf-8").name
 
 
-def _without_rare_words(sample: bytes) -> bytes:
-    """People recur, and a subject that was cut in mid-letter does not. It must not decide."""
-    counts = Counter(_ACCENTED_WORD.findall(sample))
-    by_use = sorted(counts[word] for word in counts.elements())
-    usual = by_use[len(by_use) // 10] if by_use else 0  # at most a tenth of the words go
-    return _ACCENTED_WORD.sub(
-        lambda word: word[0] if counts[word[0]] >= usual else b" " * len(word[0]), sample
-    )
+def is_plain(sample: bytes) -> bool:
+    return sample.isascii() and b"\0" not in sample
 
 
 def accented(source: Source, reach: int) -> bytes:
