@@ -12,7 +12,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.clean.filters import Filters
 from tmmsb_spark.readers.detect.inventory import take_inventory
 from tmmsb_spark.readers.options import ReadOptions
-from tmmsb_spark.readers.read.pipeline import read_in_process
+from tmmsb_spark.readers.read.pipeline import read_on_driver
 from tmmsb_spark.readers.reading import Preview
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.key_file import read_key
@@ -60,7 +60,7 @@ def filtered(record, name, file):
     pq.write_table(pa.Table.from_pylist(rows), file)
     options, aliases = record.filters()
     found = take_inventory(None, [str(file)], options)
-    kept = Preview.of(*read_in_process(found, Filters.of(options, remembered=aliases)))
+    kept = Preview.of(*read_on_driver(found, Filters.of(options, remembered=aliases)))
     return [(row["sender"], row["recipients"]) for row in kept.messages]
 
 

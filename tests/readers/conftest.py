@@ -11,7 +11,7 @@ from tmmsb_spark.readers.files import sources, streams
 from tmmsb_spark.readers.formats.rows import text_rows
 from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.read import scans
-from tmmsb_spark.readers.read.pipeline import read_in_process
+from tmmsb_spark.readers.read.pipeline import read_on_driver
 from tmmsb_spark.readers.reading import Preview, open_log, read_preview
 
 
@@ -62,7 +62,7 @@ def read():
     def read_log(paths, drafts=False, **given):
         names, options = names_of(paths), ReadOptions(**given)
         found = inventory.take_inventory(None, names, options)
-        counters, messages = Preview.of(*read_in_process(found, Filters.of(options, drafts)))
+        counters, messages = Preview.of(*read_on_driver(found, Filters.of(options, drafts)))
         counters.check(names)
         return outcome([Row(**message) for message in messages], counters)
 

@@ -1,19 +1,20 @@
 """``Parts`` whose values the driver holds, for work that is small and has many steps.
 
 On a window of ``track`` or a day of ``nightly``, each step would cost more as a Spark job than its
-work does.
+work does. A preview has no Spark at all.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from tmmsb_spark.engine.broadcast import lasting_broadcast, parallelism
+from tmmsb_spark.engine.broadcast import Broadcast, lasting_broadcast, parallelism
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import write_tables
@@ -24,13 +25,23 @@ U = TypeVar("U")
 
 @dataclass(frozen=True)
 class HeldParts(Parts[T]):
-    """One partition, on which each step runs at once. ``source`` only gives the session."""
+    """One partition, on which each step runs at once. Only ``spread`` needs the session."""
 
+    source: Any = None
+    session: SparkSession | None = None
     values: list[tuple[int, T]] = field(default_factory=list)  # each with its number
 
     @classmethod
-    def holding(cls, spark: SparkSession, values: Iterable[T]) -> "HeldParts[T]":
-        return cls(spark.range(0), values=[(0, value) for value in values])
+    def holding(cls, spark: SparkSession | None, values: Iterable[T]) -> "HeldParts[T]":
+        return cls(session=spark, values=[(0, value) for value in values])
+
+    @property
+    def spark(self) -> SparkSession:
+        assert self.session is not None
+        return self.session
+
+    def shared(self, value: U) -> Broadcast[U]:
+        return SimpleNamespace(value=value)
 
     def spread(self) -> Parts[T]:
         """The same values on the executors."""
@@ -46,7 +57,7 @@ class HeldParts(Parts[T]):
         return replace(self.spread(), schema=self.schema).rows()
 
     def numbered(self, work: Callable[[Iterator[T]], Iterator[tuple[int, U]]]) -> Parts[U]:
-        return HeldParts(self.source, values=list(work(iter(self.collect()))))
+        return HeldParts(session=self.session, values=list(work(iter(self.collect()))))
 
     def only(self, first: int, last: int | None = None) -> Parts[Any]:
         chosen = range(first, (first if last is None else last) + 1)

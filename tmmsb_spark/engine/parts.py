@@ -23,7 +23,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import BinaryType, IntegerType, StructField, StructType
 
-from tmmsb_spark.engine.broadcast import is_connect, parallelism, runs_on_driver
+from tmmsb_spark.engine.broadcast import (
+    Broadcast,
+    is_connect,
+    lasting_broadcast,
+    parallelism,
+    runs_on_driver,
+)
 from tmmsb_spark.engine.tables import Batches, write_from_workers, write_table
 from tmmsb_spark.storage.files import Location
 
@@ -109,6 +115,10 @@ class Parts(Generic[T]):
     @property
     def spark(self) -> SparkSession:
         return self.source.sparkSession
+
+    def shared(self, value: U) -> Broadcast[U]:
+        """A value that later steps may read."""
+        return lasting_broadcast(self.spark, value)
 
     @cached_property
     def packed(self) -> DataFrame:

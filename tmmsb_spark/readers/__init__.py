@@ -8,6 +8,6 @@
 5. ``clean/merging.py`` merges the events of one message, and ``clean/filters.py`` drops messages.
 6. ``counters.py`` counts what became of every row, and ``log.py`` hands the messages to a job.
 
-Each step is a plain function of a partition. ``read/cluster.py`` runs them on Spark, and
-``read/pipeline.py`` in one process, for a preview or a small log.
+Each step is a plain function of a partition. ``read/pipeline.py`` runs them on Spark, or on the
+driver for a preview or a small log.
 """

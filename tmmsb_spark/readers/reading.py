@@ -24,9 +24,8 @@ from tmmsb_spark.readers.detect.ingested import Ingested, has_domains, stored_do
 from tmmsb_spark.readers.detect.inventory import Inventory, take_inventory
 from tmmsb_spark.readers.log import Log, message_rows, named_batch, trimmed
 from tmmsb_spark.readers.options import ReadOptions
-from tmmsb_spark.readers.read.cluster import read_on_cluster
-from tmmsb_spark.readers.read.pipeline import read_in_process
-from tmmsb_spark.readers.read.scans import cell_columns
+from tmmsb_spark.readers.read.pipeline import read_on_driver, read_parts
+from tmmsb_spark.readers.read.scans import Scanner, cell_columns
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import read_info
@@ -150,8 +149,8 @@ def _read(
     on_driver: bool,
     resources: ExitStack,
 ) -> Log:
-    if found.is_small:  # as a preview is read, which saves a small fit 11% of its time
-        counters, whole = read_in_process(found, filters, retries)
+    if found.is_small:
+        counters, whole = read_on_driver(found, filters, retries)
         batches = [some.compact() for own in whole for some in trimmed(own).slices()]
         held = HeldParts.holding(spark, batches)
         messages = (lambda: held) if on_driver else held.spread
@@ -160,7 +159,7 @@ def _read(
         blocks = HeldParts.holding(spark, map(named_batch, batches)).spread().persisted()
         return Log(messages, counters, resources.enter_context(blocks))
     keep = named_batch if for_fit else trimmed if cache else None
-    counters, parts, kept = read_on_cluster(spark, found, filters, retries, keep, resources)
+    counters, parts, kept = read_parts(Scanner(spark, found), filters, retries, keep, resources)
     if for_fit:
         return Log(lambda: parts, counters, named=kept)
     return Log(lambda: kept if cache else parts, counters)
@@ -192,4 +191,4 @@ def read_preview(spark: SparkSession | None, names: Sequence[str], options: Read
             empty = pa.table(dict.fromkeys(group.layout.slots, pa.nulls(0)))
             tables[number] = pa.Table.from_batches(first) if first else empty
     filters = Filters.of(options.without_filters())
-    return Preview.of(*read_in_process(found, filters, most=MOST, cells=tables))
+    return Preview.of(*read_on_driver(found, filters, most=MOST, cells=tables))

@@ -12,7 +12,7 @@ from tmmsb_spark.readers.files import sources
 from tmmsb_spark.readers.formats import SERVERS, syslog
 from tmmsb_spark.readers.formats.base import QueueEvent, Sniffed
 from tmmsb_spark.readers.options import ReadOptions
-from tmmsb_spark.readers.read.pipeline import read_in_process
+from tmmsb_spark.readers.read.pipeline import read_on_driver
 
 
 @settings(derandomize=True, deadline=None)
@@ -221,5 +221,5 @@ def test_a_retry_whose_arrival_was_rotated_away(write, read, server):
     path = write("log", "".join(f"2024-06-04T01:00:00Z mx {text}\n" for text in RETRIES[server]))
     assert read(path).timed == [("a@x>b@x", "2024-06-03 23:00:00")]
     found = take_inventory(None, [str(path)], ReadOptions())
-    counters, _ = read_in_process(found, Filters.of(ReadOptions()), retries=False)
+    counters, _ = read_on_driver(found, Filters.of(ReadOptions()), retries=False)
     assert counters.by_reason == {"retry": 1}

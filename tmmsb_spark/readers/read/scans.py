@@ -3,8 +3,8 @@
 import pickle
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import groupby
 from math import ceil
@@ -16,6 +16,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from tmmsb_spark.engine.broadcast import lasting_broadcast, parallelism, runs_on_driver
+from tmmsb_spark.engine.held_parts import HeldParts
 from tmmsb_spark.engine.parts import Parts
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.clean.dataframes import column
@@ -33,6 +34,19 @@ _FILE_COST = 16 << 10  # opening a file takes about as long as reading this much
 
 Batches = Iterable[pa.RecordBatch]
 Work = Callable[[Iterable[Piece]], Iterator[Any]]
+
+
+@dataclass(frozen=True)
+class DriverScanner:
+    """Whole files, in this process. A preview has the ``cells`` of each Spark table, by group."""
+
+    found: Inventory
+    cells: Mapping[int, pa.Table]
+    buckets: int = 1
+
+    def read(self, files: Sequence[Piece], work: Work) -> Parts:
+        pieces = (piece._replace(cells=self.cells.get(piece.group)) for piece in files)
+        return HeldParts.holding(None, work(pieces))
 
 
 class Scanner:
