@@ -43,5 +43,5 @@ def session() -> SparkSession:
 
 if __name__ == "__main__":
     spark = session()
-    {"als": als}[sys.argv[1]](spark, *sys.argv[2:])
+    als(spark, *sys.argv[1:])
     spark.stop()

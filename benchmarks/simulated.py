@@ -36,7 +36,7 @@ def workload_l(work: Path, pattern: str, patience: float) -> None:
     print(f"fit: {fit}\n  {fit.phases}\n  {_recovery(model, log / 'truth')}")
     print(f"an iteration {iteration:.2f} s ÷ its products = {iteration / products:.2f}", flush=True)
     most = patience * fit.seconds
-    als = run_module("benchmarks.references", "als", log / "messages", most_seconds=most)
+    als = run_module("benchmarks.references", log / "messages", most_seconds=most)
     print(f"MLlib's ALS: {als}; fit ÷ this {fit.seconds / als.seconds:.2f}")
 
 

@@ -88,7 +88,7 @@ def time_log(name: str, args: argparse.Namespace) -> list[dict]:
     log = LOGS[name](args.data, args.work)
     inputs, scratch = Inputs(log, *split(log)), args.work / "scratch"
     shutil.rmtree(scratch, ignore_errors=True)
-    als = run_module("benchmarks.references", "als", log)
+    als = run_module("benchmarks.references", log)
     implicit = run_module("benchmarks.implicit_als", log)
     print(f"\n== {name}\nMLlib's ALS: {als}\nimplicit: {implicit}", flush=True)
     checkouts = {"this": Path(__file__).parents[1]} | (

@@ -29,7 +29,7 @@ from tmmsb_spark.storage.files import ScratchFolder, scheme_of
 from tmmsb_spark.storage.formats import MALFORMED
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_model
 from tmmsb_spark.storage.output import Output
-from tmmsb_spark.workflows.fit import place_newcomers
+from tmmsb_spark.workflows.fit import fold_in_newcomers
 
 Frame = TypeVar("Frame", bound=AnyFrame)
 
@@ -138,7 +138,7 @@ class TMMSBModel(Model, SharedParams, MLReadable, MLWritable):
         ['new@example.org']
         """
         with self._packed(dataset, self._stored, keeps_ids=True) as (log, unmasked):
-            return place_newcomers(log, self._stored, unmasked).people_table().to_pandas()
+            return fold_in_newcomers(log, self._stored, unmasked).people_table().to_pandas()
 
     def _checked(self, dataset: AnyFrame) -> batch.Rows:
         rows = self._in_spark(dataset)

@@ -200,7 +200,7 @@ class SharedParams(Params):
 
         with (
             cached(messages) if has_domains else nullcontext(),
-            pack(batches, partitions, known, aliases.record()) as log,
+            pack(batches, partitions, known=known, remembered=aliases.record()) as log,
         ):
             check_bad_rows(log.vocabulary, share)
             if refuses_to_cache(log.spark) and log.activity.messages != log.vocabulary.messages:

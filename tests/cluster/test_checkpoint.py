@@ -14,7 +14,7 @@ from tests.samples import as_frame, as_rows, simulated
 from tests.storage.stores import ObjectStore
 from tmmsb_spark.engine.checkpoint import Checkpoint, fingerprint
 from tmmsb_spark.engine.packed_log import pack
-from tmmsb_spark.inference.em import InMemory
+from tmmsb_spark.inference.em import Backend, InMemory
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.search import best_restarts, run_to_end, search
 from tmmsb_spark.storage.files import Location
@@ -27,7 +27,7 @@ class Killed(Exception):
     pass
 
 
-class Mortal:
+class Mortal(Backend):
     """A backend that counts its iterations, and dies after ``life`` of them."""
 
     def __init__(self, life=np.inf):

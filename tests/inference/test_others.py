@@ -8,7 +8,7 @@ from tmmsb_spark.inference.home import among, ids_of
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.search import parameters_of, search
 from tmmsb_spark.inference.simulation import Simulator, planted_design
-from tmmsb_spark.inference.warm_start import placed, with_others
+from tmmsb_spark.inference.warm_start import newcomers_folded_in, with_others
 
 PEOPLE, K = 300, 4
 
@@ -25,7 +25,9 @@ def test_their_own_mail_places_the_others_as_the_whole_log_does(seed, others):
 
     found = with_others(fitted, people, core, theirs, len(log.recipients), options)
 
-    literal = placed(fitted, np.where(ids < 0, len(people), ids), InMemory.of(log, PEOPLE), options)
+    literal = newcomers_folded_in(
+        fitted, np.where(ids < 0, len(people), ids), InMemory.of(log, PEOPLE), options
+    )
     np.testing.assert_allclose(found.membership[:others], literal.membership, atol=0.01)
     np.testing.assert_allclose(found.popularity[:others], literal.popularity, rtol=0.05)
     np.testing.assert_array_equal(found.membership[others:], fitted.membership)

@@ -2,14 +2,14 @@ import pyarrow as pa
 import pytest
 
 from tmmsb_spark.workflows import ingest
-from tmmsb_spark.workflows.ingest import PEOPLE, Doubts, examine
+from tmmsb_spark.workflows.ingest import PEOPLE, Checks, examine
 
 MAIL = [(f"p{i % 10}", [f"p{(i + 1 + i // 10 % 9) % 10}"]) for i in range(100)]
 
 
 def doubts(mail):
     rows = [{"sender": sender, "recipients": to} for sender, to in mail]
-    return Doubts.on_driver(pa.Table.from_pylist(rows, PEOPLE), is_whole=True)
+    return Checks.on_driver(pa.Table.from_pylist(rows, PEOPLE), is_whole=True)
 
 
 @pytest.mark.parametrize("mail", [MAIL, []])

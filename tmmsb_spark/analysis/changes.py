@@ -144,14 +144,14 @@ class Comparison:
     def _resized(self) -> Iterator[Change]:
         before, after = self.sizes
         unmoved = np.stack([self._usual_groups] * 2)
-        dealt = np.array([self._sizes(unmoved, self._active(own)) for own in self._shuffles])
-        by_chance = dealt[:, 1] - dealt[:, 0]
+        shuffled = np.array([self._sizes(unmoved, self._active(own)) for own in self._shuffles])
+        by_chance = shuffled[:, 1] - shuffled[:, 0]
 
         def is_large(start: np.ndarray, change: np.ndarray) -> np.ndarray:
             return np.abs(change) >= np.maximum(FEWEST_PEOPLE, LEAST_GROWTH * start)
 
         is_seen = is_large(before, after - before)
-        self.differences["sizes"] = Differences.of(is_seen, is_large(dealt[:, 0], by_chance))
+        self.differences["sizes"] = Differences.of(is_seen, is_large(shuffled[:, 0], by_chance))
         usual = (before[:, None] + usual_range(by_chance)).clip(0)
         for group in np.argsort(-np.abs(after - before), kind="stable"):
             low, high = _whole_within(usual[group])

@@ -41,8 +41,7 @@ def run(args: argparse.Namespace) -> str:
     inputs = [*args.input, args.model, *filter(None, [args.labels])]
     output = Output(args.output, METRICS, args.overwrite, inputs)
     with spark_session(args) as spark, open_input(spark, args) as log:
-        messages = log.direct or log.messages
-        metrics = evaluate_model(messages, model, labels, args.seed, args.sample)
+        metrics = evaluate_model(log.direct, model, labels, args.seed, args.sample)
     with output.staged() as folder:
         (folder / METRICS.marker).write_json(metrics | {"input": log.counts()})
     wrote = f"Wrote {output.location / METRICS.marker}."

@@ -12,6 +12,7 @@ from tmmsb_spark.cli.options import add_output_arguments
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.engine.publishing import rows_output
+from tmmsb_spark.engine.vocabulary import PEOPLE
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.people.pseudonyms import PseudonymKey, errors_redacted
 from tmmsb_spark.readers.counters import many
@@ -22,7 +23,7 @@ from tmmsb_spark.readers.reading import Preview, read_preview
 from tmmsb_spark.storage.files import TABLE_PREFIX
 from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.output import Output
-from tmmsb_spark.workflows.ingest import LABELS, MESSAGES, PEOPLE, Doubts, write_messages
+from tmmsb_spark.workflows.ingest import LABELS, MESSAGES, Checks, write_messages
 
 _MESSAGES_SHOWN, _RECIPIENTS_SHOWN, _LAYOUTS_SHOWN = 10, 4, 10
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -36,7 +37,7 @@ def describe(preview: Preview, options: ReadOptions) -> str:
     if preview.messages:
         rows = [_row(message, key) for message in preview.messages[:_MESSAGES_SHOWN]]
         parts.append(table(["time (UTC)", "sender", "recipients"], rows, left=[0, 1, 2]))
-    parts.append("\n".join([*_remarks(preview), *_doubts(preview, key).lines()]))
+    parts.append("\n".join([*_remarks(preview), *_checks(preview, key).lines()]))
     text = "\n\n".join([*parts, "This was a preview: no filter was applied and nothing written."])
     return key.redact(text) if key else text
 
@@ -74,11 +75,11 @@ def _remarks(preview: Preview) -> list[str]:
     ]
 
 
-def _doubts(preview: Preview, key: PseudonymKey | None) -> Doubts:
-    found = Doubts.on_driver(pa.Table.from_pylist(preview.messages, PEOPLE), preview.is_whole)
+def _checks(preview: Preview, key: PseudonymKey | None) -> Checks:
+    found = Checks.on_driver(pa.Table.from_pylist(preview.messages, PEOPLE), preview.is_whole)
     if key is None:
         return found
-    return Doubts(found.warnings, {key.person(name): why for name, why in found.robots.items()})
+    return Checks(found.warnings, {key.person(name): why for name, why in found.robots.items()})
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -101,8 +102,8 @@ def run(args: argparse.Namespace) -> str:
         return _preview(args)
     output = rows_output(args.output, MESSAGES, args.overwrite, args.input)
     with spark_session(args) as spark, open_input(spark, args) as log, output.staged() as folder:
-        doubts = write_messages(log, folder)
-    lines = [log.summary(), *doubts.lines(), f"Wrote the messages to {output.location}."]
+        checks = write_messages(log, folder)
+    lines = [log.summary(), *checks.lines(), f"Wrote the messages to {output.location}."]
     if log.labels is not None and isinstance(output, Output):
         lines.append(f"Wrote subreddit counts for --labels to {output.location / LABELS}.")
     return "\n".join(lines)

@@ -131,16 +131,13 @@ def open_input(
 @contextmanager
 def open_packed(args: argparse.Namespace) -> Iterator[tuple["Log", "PackedLog"]]:
     """The log of a job that fits."""
-    from tmmsb_spark.engine.packed_log import pack
     from tmmsb_spark.readers.reading import open_log
 
     options, model = read_options(args), _model(args)
     with (
         spark_session(args) as spark,
         open_log(spark, args.input, options, for_fit=True, model=model) as source,
-        pack(
-            source.named or source.messages, args.partitions, remembered=source.aliases.record()
-        ) as log,
+        source.packed(args.partitions, remembered=source.aliases.record()) as log,
     ):
         yield source, log
 

@@ -67,7 +67,8 @@ class Distributed(Backend):
     def on_edges(self, work: Callable[[SumEdges], T], columns: int, damping: Damping) -> T:
         log, spark, dtype = self.log, self.log.spark, self.activity.dtype
         pairs = self._pairs(damping.of_broadcasts)
-        if log.people * columns <= _ONE_TASK_PAIRS and self._has_few_pairs(damping):
+        is_narrow = log.people * columns <= _ONE_TASK_PAIRS
+        if is_narrow and not self.has_pairs_over(_ONE_TASK_PAIRS, damping.of_broadcasts):
             return self._on_edges_in_one_task(work, damping)
 
         def sum_edges(compute: Callable[[EdgeWeights], Sums]) -> Sums:
@@ -81,12 +82,6 @@ class Distributed(Backend):
 
     def _pairs(self, damps_broadcasts: bool) -> Parts[sparse.csr_array]:
         return self.log.damped_pairs if damps_broadcasts else self.log.pairs
-
-    def _has_few_pairs(self, damping: Damping) -> bool:
-        if self.activity.non_zeros <= _ONE_TASK_PAIRS:
-            return True
-        sizes = self.gather_pairs(lambda counts, _: counts.nnz, None, damping.of_broadcasts)
-        return sum(sizes) <= _ONE_TASK_PAIRS
 
     def _on_edges_in_one_task(self, work: Callable[[SumEdges], T], damping: Damping) -> T:
         with broadcast(self.log.spark, (work, self.activity)) as job:

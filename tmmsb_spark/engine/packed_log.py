@@ -22,7 +22,7 @@ from tmmsb_spark.engine.partitioning import (
     has_replies,
     replies_collapsed,
 )
-from tmmsb_spark.engine.parts import PARTITION_BYTES, Parts
+from tmmsb_spark.engine.parts import PARTITION_BYTES, Parts, Rows
 from tmmsb_spark.engine.reduction import people_ranges, sum_by_person
 from tmmsb_spark.engine.vocabulary import Batch, NamedBatch, Vocabulary, gathered, with_ids
 from tmmsb_spark.errors import InputError
@@ -289,21 +289,25 @@ class PackedLog:
 
 
 @contextmanager
-def pack(
-    messages: DataFrame | Parts[pa.RecordBatch] | Parts[NamedBatch],
+def pack(messages: Rows, partitions: int | None = None, **settings: Any) -> Iterator[PackedLog]:
+    """Scan cleaned messages once. The settings are those of ``pack_named``."""
+    logger.info("Reading the messages")
+    with (
+        named_parts(messages).persisted() as named,
+        pack_named(named, partitions, **settings) as log,
+    ):
+        yield log
+
+
+@contextmanager
+def pack_named(
+    named: Parts[NamedBatch],
     partitions: int | None = None,
     known: pa.Array | None = None,
     remembered: dict[str, Any] | None = None,
 ) -> Iterator[PackedLog]:
-    """Scan cleaned messages once, unless a reader has named and persisted them already.
-
-    People are numbered in the order of their names, after any who are ``known`` already.
-    """
+    """People are numbered in the order of their names, after any who are ``known`` already."""
     with ExitStack() as resources:
-        named: Any = messages
-        if named.schema:  # it is rows
-            logger.info("Reading the messages")
-            named = resources.enter_context(named_parts(named).persisted())
         vocabulary = named.reduce(
             lambda batches: Vocabulary.merge(map(Vocabulary.of, batches)), _sorted_vocabulary
         )
@@ -331,9 +335,9 @@ def pack(
         yield PackedLog(named, to_batches, vocabulary, resources, partitions, remembered or {})
 
 
-def named_parts(messages: DataFrame | Parts[pa.RecordBatch]) -> Parts[NamedBatch]:
+def named_parts(messages: Rows) -> Parts[NamedBatch]:
     """From cleaned messages. As Parts, they have the columns of ``in_seconds``."""
-    rows = messages if isinstance(messages, Parts) else in_seconds(messages).drop("message_id")
+    rows = messages if isinstance(messages, Parts) else in_seconds(messages.drop("message_id"))
     return Parts.of(rows, lambda batches: map(NamedBatch.of, gathered(batches)))
 
 

@@ -99,9 +99,7 @@ class Parts(Generic[T]):
     schema: StructType | str = ""  # of the values, once they are ``unpacked``
 
     @classmethod
-    def of(
-        cls, rows: "DataFrame | Parts[pa.RecordBatch]", pack: Callable[[Batches], Iterator[U]]
-    ) -> "Parts[U]":
+    def of(cls, rows: "Rows", pack: Callable[[Batches], Iterator[U]]) -> "Parts[U]":
         batches = rows if isinstance(rows, Parts) else Parts(rows, is_packed=False)
         return batches.map(pack)
 
@@ -227,6 +225,13 @@ class Parts(Generic[T]):
         """Use what it yields: steps added to this one would not read the cache."""
         with cached(self.packed):
             yield Parts(self.packed, None, self.is_one_partition)
+
+
+Rows = DataFrame | Parts[pa.RecordBatch]  # the same rows, in the JVM or on their way in Python
+
+
+def as_frame(rows: Rows) -> DataFrame:
+    return rows.rows() if isinstance(rows, Parts) else rows
 
 
 def _frames(results: Iterator[tuple[int, Any]]) -> Iterator[pd.DataFrame]:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from tmmsb_spark.inference.block import NEW, REPLY, UNMARKED, Block, Columns, narrowed
 
+PEOPLE = pa.schema({"sender": pa.string(), "recipients": pa.list_(pa.string())})
 BATCH_ADDRESSES = 2_000_000
 _BATCHES_A_LOOKUP = 8
 

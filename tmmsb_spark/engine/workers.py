@@ -38,7 +38,7 @@ def warm_up(spark: SparkSession) -> Thread:
 
     def first_job() -> None:
         with suppress(Exception), Parts.range(spark, 2, 2).persisted() as numbers:
-            numbers.shuffle(enumerate, 2).map(iter).collect()  # a real job will show any fault
+            numbers.shuffle(enumerate, 2).map(iter).collect()  # a real job will show any error
 
     thread = Thread(target=first_job, daemon=True)
     thread.start()

@@ -254,15 +254,18 @@ def _sampled_people(messages: Backend, options: FitOptions) -> np.ndarray:
     """The ids of everyone, or where the pairs are too many, of a random share of the people."""
     people, share = messages.activity.people, 1.0
     if messages.activity.non_zeros > _MOST_PAIRS:
-        damping = damping_of(messages.activity, options)
-        sizes = messages.gather_pairs(lambda counts, _: counts.nnz, None, damping.of_broadcasts)
-        share = max(sqrt(_MOST_PAIRS / sum(sizes)), _LEAST_EACH * people / sum(sizes))
+        pairs = messages.count_pairs(damping_of(messages.activity, options).of_broadcasts)
+        share = max(sqrt(_MOST_PAIRS / pairs), _LEAST_EACH * people / pairs)
     return np.flatnonzero(np.random.default_rng([options.seed, 3]).random(people) < share)
+
+
+def _among(counts: sparse.csr_array, rows: np.ndarray) -> sparse.csr_array:
+    return counts if len(rows) == counts.shape[0] else counts[rows][:, rows]
 
 
 def _edge_weights(messages: Backend, rows: np.ndarray, options: FitOptions) -> sparse.csr_array:
     """Among these people. No other pair leaves the executors."""
     damping = damping_of(messages.activity, options)
-    parts = messages.gather_pairs(lambda part, own: part[own][:, own], rows, damping.of_broadcasts)
+    parts = messages.gather_pairs(_among, rows, damping.of_broadcasts)
     weights = added_up(parts, len(rows)).astype(np.float32)
     return weights.log1p() if damping.power < 1 else weights.sqrt()

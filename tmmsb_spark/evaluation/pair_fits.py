@@ -34,7 +34,7 @@ _TINY = 1e-9
 class Fold:
     """The edge weights, with one of ``FOLDS`` random parts of all unordered pairs hidden.
 
-    People are dealt into classes, and whole pairs of classes are hidden. So a fit can add up the
+    People are split into classes, and whole pairs of classes are hidden. So a fit can add up the
     pairs that it does see, and need not take a hidden pair for a silent one. Pairs within a class
     are neither shown nor hidden, which keeps everyone out of their own sums.
     """

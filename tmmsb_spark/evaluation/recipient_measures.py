@@ -136,8 +136,8 @@ class RecipientTasks:
             table[:] = model
             table[found.rows, found.people] = 1 + _TOP - places
         for table, windows in zip((rule, rule_live), self.ranker.windows(drafts), strict=True):
-            for run, voted, tally in rule_votes(windows):
-                table[run, voted] = tally
+            for run, voted, votes in rule_votes(windows):
+                table[run, voted] = votes
         rule_live += _STORED_WEIGHT * rule
         rows, on_draft = arrays.everyone_on(block)
         tables[:, rows, on_draft] = -1

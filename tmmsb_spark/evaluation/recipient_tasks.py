@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tmmsb_spark.engine.broadcast import broadcast
+from tmmsb_spark.engine.parts import Rows
 from tmmsb_spark.evaluation.recipient_measures import RecipientTasks, Results, means
 from tmmsb_spark.inference.block import NEW, scramble
 from tmmsb_spark.recipients.answers import Questions
-from tmmsb_spark.recipients.batch import Rows, Source
+from tmmsb_spark.recipients.batch import Source
 from tmmsb_spark.recipients.groups import GroupChances
 from tmmsb_spark.recipients.history import Drafts
 from tmmsb_spark.recipients.tables import read_ranker

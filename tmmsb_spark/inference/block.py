@@ -40,11 +40,9 @@ class Block:
         recipients: np.ndarray,
         weights: np.ndarray | None = None,
     ) -> "Block":
-        starts = np.zeros(len(senders) + 1, np.int32)
-        np.cumsum(sizes, dtype=np.int32, out=starts[1:])
         return cls(
             senders.astype(np.int32, copy=False),
-            starts,
+            running_sums(sizes, np.int32),
             recipients.astype(np.int32, copy=False),
             np.ones(len(senders), np.uint8) if weights is None else weights,
         )
@@ -112,9 +110,7 @@ class Block:
 
     def with_deliveries(self, is_kept: np.ndarray) -> "Block":
         """With only these entries of ``recipients``. A row may be left with none."""
-        kept_before = np.zeros(len(is_kept) + 1, np.int32)
-        np.cumsum(is_kept, out=kept_before[1:])
-        starts, recipients = kept_before[self.starts], self.recipients[is_kept]
+        starts, recipients = running_sums(is_kept, np.int32)[self.starts], self.recipients[is_kept]
         return replace(self, starts=starts, recipients=recipients, repeats=None)
 
     def without_empty(self) -> tuple["Block", np.ndarray]:
@@ -204,9 +200,8 @@ class Block:
 
     def hashes_by(self, codes: np.ndarray) -> np.ndarray:
         """The same with each person known by a code of 64 bits, so that ids play no part."""
-        sums = np.zeros(len(self.recipients) + 1, np.uint64)
-        np.cumsum(scrambled_ids(codes[self.recipients]), out=sums[1:])
-        return scramble(np.diff(sums[self.starts]) + scramble(~codes[self.senders]))
+        recipients = scrambled_ids(codes[self.recipients])
+        return message_keys(~codes[self.senders], recipients, self.starts)
 
     def participant_hashes(self) -> np.ndarray:
         """64 bits a row that depend on its people alone, whichever of them is the sender."""
@@ -261,6 +256,18 @@ def joined(blocks: Iterable[Block]) -> Iterator[Block]:
     """A partition's blocks as one, unless it has none."""
     if held := list(blocks):
         yield Block.join(held)
+
+
+def running_sums(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """The sum of the values before each one, and then of them all."""
+    sums = np.zeros(len(values) + 1, dtype)
+    np.cumsum(values, dtype=dtype, out=sums[1:])
+    return sums
+
+
+def message_keys(senders: np.ndarray, recipients: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """From 64 bits a person, 64 bits a message, whatever the order of its recipients."""
+    return scramble(np.diff(running_sums(recipients, np.uint64)[starts]) + scramble(senders))
 
 
 def positions(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:

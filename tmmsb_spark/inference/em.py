@@ -132,6 +132,13 @@ class Backend(Protocol):
     ) -> list[U]:
         """The same for parts of the pair counts. Each pair is in one part."""
 
+    def count_pairs(self, damps_broadcasts: bool = False) -> int:
+        """Damping changes no count, but saves building the pairs in a second form."""
+        return sum(self.gather_pairs(lambda part, _: part.nnz, None, damps_broadcasts))
+
+    def has_pairs_over(self, most: int, damps_broadcasts: bool = False) -> bool:
+        return self.activity.non_zeros > most and self.count_pairs(damps_broadcasts) > most
+
     def part(self, select: Callable[[Block], Block], kept: np.ndarray | None = None) -> "Backend":
         """What ``select`` makes of each block. If it renumbers people, mark those ``kept``."""
 

@@ -55,10 +55,8 @@ def initial_restarts(backend: Backend, ks: Sequence[int], options: FitOptions) -
 
 def _graph_of(backend: Backend, damping: Damping) -> Graph | None:
     """None where Leiden would take longer than the rest of the fit."""
-    if backend.activity.non_zeros > MOST_PAIRS:
-        sizes = backend.gather_pairs(lambda part, _: part.nnz, None, damping.of_broadcasts)
-        if sum(sizes) > MOST_PAIRS:
-            return None
+    if backend.has_pairs_over(MOST_PAIRS, damping.of_broadcasts):
+        return None
     parts = backend.gather_pairs(lambda part, _: part, None, damping.of_broadcasts)
     return Graph.of(added_up(parts, backend.activity.people))
 

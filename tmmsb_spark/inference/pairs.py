@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from tmmsb_spark.inference.block import running_sums
+
 _CHUNK_ENTRIES = 128_000  # stays in the processor's cache, and seldom asks for the GIL
 
 
@@ -37,7 +39,6 @@ def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
 
 def masked(matrix: sparse.csr_array, is_kept: np.ndarray) -> sparse.csr_array:
     """With only these of its stored entries."""
-    kept_before = np.zeros(matrix.nnz + 1, matrix.indptr.dtype)
-    np.cumsum(is_kept, out=kept_before[1:])
+    kept_before = running_sums(is_kept, matrix.indptr.dtype)
     arrays = matrix.data[is_kept], matrix.indices[is_kept], kept_before[matrix.indptr]
     return sparse.csr_array(arrays, shape=matrix.shape)

@@ -112,7 +112,7 @@ class Offering(CollapsedEStep):
         return Totals.of(update.totals).offered
 
 
-def placed(
+def newcomers_folded_in(
     earlier: Parameters,
     rows: np.ndarray,
     backend: Backend,
@@ -176,7 +176,9 @@ def with_others(
     is_other = rows < 0
     rows[is_other] = len(people)
     briefly = replace(options, max_iter=min(options.max_iter, _FOLDING_ITERATIONS))
-    others = their_mail.run(partial(placed, fitted, rows, options=briefly, offered=offered))
+    others = their_mail.run(
+        partial(newcomers_folded_in, fitted, rows, options=briefly, offered=offered)
+    )
     everyone = fitted.of_people(np.where(is_other, 0, rows))
     for column in "membership", "popularity", "membership_sd":
         getattr(everyone, column)[is_other] = getattr(others, column)

@@ -15,7 +15,7 @@ from tmmsb_spark.readers.clean.events import Events
 from tmmsb_spark.readers.detect.inventory import Inventory
 from tmmsb_spark.readers.files import streams
 from tmmsb_spark.readers.formats.base import Sniffed
-from tmmsb_spark.readers.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, ReadOptions
+from tmmsb_spark.readers.options import ReadOptions, tolerance
 from tmmsb_spark.readers.records import (
     BAD_LINE,
     JOINED,
@@ -166,8 +166,8 @@ class Counters(Counts):
     def check(self, names: list[str]) -> None:
         """Refuse a log that may not be used."""
         name = ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
-        bad, share = self.by_reason.get(BAD_LINE, 0), self.options.max_bad_share
-        few, share = (FEW_BAD_LINES, DEFAULT_BAD_SHARE) if share is None else (0, share)
+        bad = self.by_reason.get(BAD_LINE, 0)
+        few, share = tolerance(self.options.max_bad_share)
         if bad > max(few, share * self.rows) or (bad and bad == self.rows):
             raise InputError(
                 f"{name}: {bad:,} of {self.rows:,} lines are unreadable, such as "

@@ -1,6 +1,7 @@
 """An opened log: its clean messages in the forms that jobs take, and its counters."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,9 +13,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from tmmsb_spark.engine.broadcast import lasting_broadcast
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.packed_log import PackedLog, pack, pack_named
+from tmmsb_spark.engine.parts import Parts, Rows
 from tmmsb_spark.engine.vocabulary import NamedBatch, gathered, person_ids, with_marks
-from tmmsb_spark.inference.block import Block
 from tmmsb_spark.people.pseudonyms import PseudonymKey, is_pseudonym
 from tmmsb_spark.readers.clean import masked_domains, replies
 from tmmsb_spark.readers.clean.aliases import Aliases
@@ -31,7 +32,7 @@ _AFTER_TIME = "sender string, recipients array<string>, is_reply boolean"
 class Log:
     make_parts: Callable[[], Parts[Events]]  # a fit never asks, so a small log is not sent twice
     counters: Counters
-    named: Parts[NamedBatch] | None = None  # ready for ``pack``, if the log was opened for a fit
+    named: Parts[NamedBatch] | None = None  # persisted, if the log was opened for a fit
     key: PseudonymKey | None = None  # with one, the messages hold pseudonyms
     aliases: Aliases = field(default_factory=Aliases)  # that were applied; hashed, under a key
     stored_domains: Callable[[], set[str]] | None = None  # those that the input came with
@@ -47,15 +48,20 @@ class Log:
         return self._masked(_with_made_ids(rows, self.counters.totals))
 
     @property
-    def direct(self) -> Parts[pa.RecordBatch] | None:
-        """``messages`` without a trip through the JVM, and with ``time`` in seconds.
+    def direct(self) -> Rows:
+        """``messages`` with ``time`` in seconds, and without a trip through the JVM.
 
-        None if Spark must first name or mask them.
+        They stay as they are if Spark must first name or mask them.
         """
         if self.key or self.counters.totals["nameless"] or self.counters.totals["joined"]:
-            return None
+            return self.messages
         columns = f"message_id string, time double, {_AFTER_TIME}"
         return self.parts.unpacked(partial(message_rows, in_seconds=True), columns)
+
+    def packed(self, partitions: int | None, **settings: Any) -> AbstractContextManager[PackedLog]:
+        if self.named is None:
+            return pack(self.messages, partitions, **settings)
+        return pack_named(self.named, partitions, **settings)
 
     @cached_property
     def labels(self) -> DataFrame | None:
@@ -136,9 +142,7 @@ def trimmed(messages: Events) -> Events:
 
 def named_batch(messages: Events) -> NamedBatch:
     kept = trimmed(messages).kept().compact()
-    recipients = kept.column("recipients").flatten().to_numpy()
-    block = Block.from_sizes(kept["sender"], kept.sizes, recipients)
-    block = with_marks(block, pa.table({"is_reply": replies.is_reply(kept["reply"])}))
+    block = with_marks(kept.block(), pa.table({"is_reply": replies.is_reply(kept["reply"])}))
     return NamedBatch.narrow(block, kept["time"] / 1e6, kept.names)
 
 

@@ -124,6 +124,11 @@ class ReadOptions:
         return instant("--since", self.since, zone), instant("--until", self.until, zone)
 
 
+def tolerance(max_bad_share: float | None) -> tuple[int, float]:
+    """How many bad rows any log may have, and what share of its rows."""
+    return (FEW_BAD_LINES, DEFAULT_BAD_SHARE) if max_bad_share is None else (0, max_bad_share)
+
+
 def _listed(values: str | Sequence[str] | None) -> list[str]:
     items = [values] if isinstance(values, str) else values or []
     return [part.strip() for item in items for part in item.split(",") if part.strip()]

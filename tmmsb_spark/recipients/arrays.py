@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tmmsb_spark.inference.block import Block, differs, positions
+from tmmsb_spark.inference.block import Block, differs, positions, running_sums
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+    return running_sums(sizes, np.int64)
 
 
 def spans(firsts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from math import ceil
 
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import types as T
 from pyspark.sql.functions import pandas_udf
 
@@ -15,9 +15,9 @@ from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.broadcast import Broadcast, lasting_broadcast, parallelism
 from tmmsb_spark.engine.packed_log import in_seconds
 from tmmsb_spark.engine.partitioning import by_number
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.parts import Parts, Rows, as_frame
 from tmmsb_spark.engine.tables import Batches
-from tmmsb_spark.engine.vocabulary import gathered
+from tmmsb_spark.engine.vocabulary import PEOPLE, gathered
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, check_choice
 from tmmsb_spark.inference.parameters import Predictor
@@ -31,7 +31,6 @@ from tmmsb_spark.storage.model_folder import StoredModel
 
 logger = logging.getLogger(__name__)
 
-Rows = DataFrame | Parts  # cleaned messages; Parts have the columns of ``in_seconds``
 HISTORIES = "live", "frozen"
 
 _SHARD_ADDRESSES = 50_000, 3_000_000  # the fewest that repay a task, and the most that one holds
@@ -110,10 +109,10 @@ class Source:
     def __init__(
         self, rows: Rows, model: StoredModel, recent: Rows | None, learns_from_input: bool = True
     ) -> None:
-        frame = _frame(rows)
+        frame = as_frame(rows)
         self.spark, self.is_streaming = frame.sparkSession, frame.isStreaming
         prepare_workers(self.spark)
-        if recent is not None and (self.is_streaming or _frame(recent).isStreaming):
+        if recent is not None and (self.is_streaming or as_frame(recent).isStreaming):
             raise InputError(
                 "recent mail cannot be combined with a stream. Score each batch in foreachBatch, "
                 "as docs/gateway.md shows."
@@ -178,10 +177,6 @@ class Source:
         return asked if self.recent is None else asked.union(parts(self.recent, True))
 
 
-def _frame(rows: Rows) -> DataFrame:
-    return rows.rows() if isinstance(rows, Parts) else rows
-
-
 def _with_time(rows: Rows) -> Rows:
     return rows if isinstance(rows, Parts) else in_seconds(rows)
 
@@ -209,8 +204,7 @@ def predict(
 
     def run(batches: Iterator[tuple[pd.Series, pd.Series]]) -> Iterator[pd.DataFrame]:
         people, predictor = model.value
-        schema = pa.schema({"sender": pa.string(), "recipients": pa.list_(pa.string())})
-        for table in gathered(pa.record_batch(list(pair), schema=schema) for pair in batches):
+        for table in gathered(pa.record_batch(list(pair), schema=PEOPLE) for pair in batches):
             mail = Mail.of(table.append_column("time", pa.nulls(len(table))), people)
             is_message, unknown = mail.is_message, mail.unknown_people
             for rows, chunk in mail.block.chunks(_BATCH_ROWS):

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tmmsb_spark.engine.vocabulary import named_block, person_ids, with_marks
-from tmmsb_spark.inference.block import Block, differs, scramble
+from tmmsb_spark.inference.block import Block, differs, message_keys, scramble
 from tmmsb_spark.recipients.arrays import pair_keys
 
 MOST_RECIPIENTS = 500  # a larger message is not remembered
@@ -191,10 +191,3 @@ def person_codes(known: int, newcomers: Sequence[str]) -> np.ndarray:
     digests = (hashlib.blake2b(n.encode(errors="replace"), digest_size=8) for n in newcomers)
     of_names = np.frombuffer(b"".join(digest.digest() for digest in digests), "<u8")
     return np.concatenate([scramble(np.arange(1, known + 1)), of_names])
-
-
-def message_keys(senders: np.ndarray, recipients: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """From ``person_codes``, 64 bits a message. They order the messages of one instant."""
-    running = np.zeros(len(recipients) + 1, np.uint64)
-    np.cumsum(recipients, out=running[1:])
-    return scramble(np.diff(running[starts]) + scramble(senders))

@@ -22,13 +22,12 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import PurePosixPath
 from typing import Any, TypeVar
 
 from tmmsb_spark.errors import InputError, StorageError
-from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.files import Location, in_threads
 from tmmsb_spark.storage.layouts import LAYOUTS
 
 T = TypeVar("T")
@@ -37,7 +36,6 @@ LEASE_SECONDS = 120.0  # a lock that was not renewed for this long has lapsed
 _RENEWALS = 8  # in one lease
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # seconds
 _READ_ATTEMPTS = 50
-_COPIES_AT_ONCE = 8
 _STAGED = "output"  # no leading dot: Spark would not read back from it
 # A place that can never be written is the user's error. A full disk is not.
 _WRONG_PLACE = (
@@ -171,8 +169,7 @@ def _copy_folder(staged: Location, target: Location, marker: str, lock: "Lock") 
         lock.check()
         (staged / name).copy_to(target / name)
 
-    with ThreadPoolExecutor(_COPIES_AT_ONCE) as pool:
-        list(pool.map(copy, sorted(new - {marker})))
+    in_threads(copy, sorted(new - {marker}))
     if marker in new:
         copy(marker)
     for name in new | _folders_of(new):

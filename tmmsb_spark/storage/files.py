@@ -13,11 +13,12 @@ import shutil
 import tempfile
 import weakref
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -26,6 +27,9 @@ from pyarrow import fs
 from tmmsb_spark.errors import InputError, StorageError, UnknownFileSystem, first_line, is_transient
 from tmmsb_spark.storage import cluster
 from tmmsb_spark.storage.hadoop import HDFS_SCHEMES, HadoopHandler
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 TABLE_PREFIX = "table:"
 ARROW_SCHEMES = "s3", "s3a", "s3n", "gs", "gcs", "abfs", "abfss"  # which Arrow opens without Java
@@ -340,6 +344,12 @@ class Location:
 
     def _info(self) -> fs.FileInfo:
         return self.filesystem.get_file_info(self.path)
+
+
+def in_threads(work: Callable[[T], U], values: Iterable[T]) -> list[U]:
+    """On a remote store, most of the time is spent waiting."""
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(work, values))
 
 
 def read_through(jvm: Any, name: str) -> bytes:

@@ -4,7 +4,6 @@ import io
 import uuid
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any
@@ -14,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.files import Location, in_threads
 from tmmsb_spark.version import __version__
 
 ONLY_FILE = "part-00000.parquet"  # of a table that never has another
@@ -75,8 +74,7 @@ def footers(table: Location) -> list[pq.FileMetaData]:
         with parquet(file) as source:
             return source.metadata
 
-    with ThreadPoolExecutor(8) as pool:  # on a store, most of the time is spent waiting
-        return list(pool.map(footer, parquet_files(table)))
+    return in_threads(footer, parquet_files(table))
 
 
 def count_rows(table: Location) -> int:

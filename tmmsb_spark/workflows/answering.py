@@ -61,8 +61,7 @@ def _write(
 ) -> tuple[DataFrame, list[int]]:
     """The rows, and how many there are: in all, with unknown people, and for each SQL condition."""
     spark, log, recent, model, folder = asked
-    live = None if recent is None else recent.direct or recent.messages
-    answer(log.direct or log.messages, model, recent=live, **settings).write(folder)
+    answer(log.direct, model, recent=recent.direct if recent else None, **settings).write(folder)
     check_rows(folder, log.counters.kept)
     rows, wanted = read_table(spark, folder), ["true", "unknown_people > 0", *conditions]
     counts = list(rows.selectExpr(*(f"count_if({each})" for each in wanted)).collect()[0])

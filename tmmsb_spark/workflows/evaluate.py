@@ -8,6 +8,7 @@ import numpy as np
 
 from tmmsb_spark.engine.backends import Distributed
 from tmmsb_spark.engine.packed_log import PackedLog, pack
+from tmmsb_spark.engine.parts import Rows
 from tmmsb_spark.engine.vocabulary import Batch
 from tmmsb_spark.evaluation.labels import Labels
 from tmmsb_spark.evaluation.prediction import Past, measure_predictions
@@ -16,7 +17,6 @@ from tmmsb_spark.inference.block import NEW
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.clean.dataframes import check_bad_rows
 from tmmsb_spark.readers.plausibility import misreadings
-from tmmsb_spark.recipients.batch import Rows
 from tmmsb_spark.storage.model_folder import StoredModel
 
 logger = logging.getLogger(__name__)

@@ -20,7 +20,7 @@ from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.search import best_restarts, parameters_of, run_to_end
 from tmmsb_spark.inference.state import Restart
 from tmmsb_spark.inference.variants import VARIANTS
-from tmmsb_spark.inference.warm_start import continued_state, placed
+from tmmsb_spark.inference.warm_start import continued_state, newcomers_folded_in
 from tmmsb_spark.people.domains import parse_home
 from tmmsb_spark.readers.log import Log
 from tmmsb_spark.readers.plausibility import misreadings
@@ -92,9 +92,7 @@ class Fit:
     options: FitOptions
     info: dict[str, Any] = field(default_factory=dict)  # further entries for model.json
     earlier: StoredModel | None = None  # the warm start
-    internal: np.ndarray | None = None  # who is staff, if not everyone is
-    staff_messages: np.ndarray | None = None  # see ``StoredModel``
-    automated: np.ndarray | None = None
+    standing: dict[str, np.ndarray] = field(default_factory=dict)  # see ``StaffMail``
 
     @property
     def used_options(self) -> FitOptions:
@@ -179,8 +177,7 @@ def with_outsiders(found: Fit, staff: StaffMail, plan: FitPlan) -> Fit:
             parameters.groups[home.internal & ~staff.automated], minlength=parameters.k
         )
         parameters = parameters.renumbered(np.argsort(-sizes, kind="stable"))
-    found = replace(found, internal=home.internal, staff_messages=staff.staff_messages)
-    return replace(found, parameters=parameters, info=info, automated=staff.automated)
+    return replace(found, parameters=parameters, info=info, standing=staff.standing)
 
 
 def fit_groups(log: PackedLog, plan: FitPlan, checkpoint: Location | None = None) -> Fit:
@@ -238,7 +235,7 @@ def _turnover(earlier: StoredModel, log: PackedLog) -> dict[str, int]:
     }
 
 
-def place_newcomers(log: PackedLog, model: StoredModel, unmasked: Unmasked | None) -> StoredModel:
+def fold_in_newcomers(log: PackedLog, model: StoredModel, unmasked: Unmasked | None) -> StoredModel:
     """The people whom the model lacks, fitted with B and everyone else held fixed.
 
     ``log`` numbers the model's people first.
@@ -249,7 +246,7 @@ def place_newcomers(log: PackedLog, model: StoredModel, unmasked: Unmasked | Non
     )
     backend = backend_for(log, model.parameters.k, options)
     rows = np.minimum(np.arange(log.people), known)
-    parameters = backend.run(partial(placed, model.parameters, rows, options=options))
+    parameters = backend.run(partial(newcomers_folded_in, model.parameters, rows, options=options))
     newcomers = log.vocabulary.people[known:]
     return replace(
         model,

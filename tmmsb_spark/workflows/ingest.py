@@ -13,10 +13,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from tmmsb_spark.engine.packed_log import pack
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.parts import Parts, Rows, as_frame
 from tmmsb_spark.engine.publishing import check_rows
 from tmmsb_spark.engine.tables import write_table
-from tmmsb_spark.engine.vocabulary import named_block
+from tmmsb_spark.engine.vocabulary import PEOPLE, named_block
 from tmmsb_spark.inference.automated import REASONS, find_signs
 from tmmsb_spark.readers.detect.ingested import MARKER
 from tmmsb_spark.readers.files.spreadsheets import as_cell
@@ -29,14 +29,13 @@ from tmmsb_spark.workflows.automated import signs_in
 MESSAGES = OutputKind("a folder of ingested messages", MARKER)
 LABELS = "_labels.csv"  # Spark and pandas skip names that start with an underscore
 SAMPLE = 100_000  # messages
-PEOPLE = pa.schema({"sender": pa.string(), "recipients": pa.list_(pa.string())})
 _ROBOTS_SHOWN = 10
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Doubts:
+class Checks:
     """Warnings of a misread, and the addresses that a fit will take as automated."""
 
     warnings: list[str]
@@ -50,13 +49,13 @@ class Doubts:
         received: np.ndarray,
         signs: np.ndarray,
         is_whole: bool = True,
-    ) -> "Doubts":
+    ) -> "Checks":
         rows = sorted(np.flatnonzero(signs), key=lambda row: -sent[row] - received[row])
         robots = {people[row].as_py(): REASONS[signs[row]] for row in rows}
         return cls(misreadings(people, sent, received, is_whole), robots)
 
     @classmethod
-    def on_driver(cls, messages: pa.Table, is_whole: bool) -> "Doubts":
+    def on_driver(cls, messages: pa.Table, is_whole: bool) -> "Checks":
         block, people = named_block(messages["sender"], messages["recipients"])
         sent, received = block.sent(len(people)), block.received(len(people))
         if not is_whole and len(block) < SAMPLE:  # too few to judge by anything else
@@ -89,20 +88,19 @@ def _exclusion(person: str, is_hashed: bool) -> str:
     return f"--exclude {'ADDRESS' if is_hashed else pattern}"
 
 
-def examine(messages: DataFrame | Parts[pa.RecordBatch], count: int) -> Doubts:
+def examine(messages: Rows, count: int) -> Checks:
     """Look at the first messages. Only if they raise a doubt is the rest of a large log counted."""
-    rows = messages.rows() if isinstance(messages, Parts) else messages
-    first = Parts.of(rows.select("sender", "recipients").limit(SAMPLE), iter).collect()
+    first = Parts.of(as_frame(messages).select(*PEOPLE.names).limit(SAMPLE), iter).collect()
     sample = pa.Table.from_batches(first) if first else PEOPLE.empty_table()
-    found = Doubts.on_driver(sample, is_whole=count <= SAMPLE)
+    found = Checks.on_driver(sample, is_whole=count <= SAMPLE)
     if count <= SAMPLE or not (found.warnings or found.robots):
         return found
     with pack(messages) as log:
         sent, received = log.activity.sent, log.activity.received
-        return Doubts.of(log.vocabulary.people, sent, received, signs_in(log))
+        return Checks.of(log.vocabulary.people, sent, received, signs_in(log))
 
 
-def write_messages(log: Log, folder: Location) -> Doubts:
+def write_messages(log: Log, folder: Location) -> Checks:
     """Fill a staged folder: Parquet files, a forum's labels, and last ``_ingest.json``."""
     logger.info(f"Writing {log.counters.kept:,} messages")
     write_table(log.handed_on, folder)
@@ -110,10 +108,10 @@ def write_messages(log: Log, folder: Location) -> Doubts:
     if log.labels is not None:
         _write_labels(log.labels, folder / LABELS)
     logger.info("Checking the messages")
-    doubts = examine(log.direct or log.messages, log.counters.kept)
-    counts = log.counts() | doubts.counts(is_hashed=log.key is not None)
+    checks = examine(log.direct, log.counters.kept)
+    counts = log.counts() | checks.counts(is_hashed=log.key is not None)
     (folder / MESSAGES.marker).write_json(counts | log.aliases.record())
-    return doubts
+    return checks
 
 
 def _write_labels(labels: DataFrame, file: Location) -> None:

@@ -72,9 +72,7 @@ def train_and_save(
         "distinct_messages": log.activity.distinct,
     }
     info |= span | trained | more_info | fit.info
-    return save_parameters(
-        folder, log, parameters, info, fit.internal, fit.staff_messages, fit.automated
-    )
+    return save_parameters(folder, log, parameters, info, **fit.standing)
 
 
 def save_parameters(
@@ -82,21 +80,14 @@ def save_parameters(
     log: PackedLog,
     parameters: Parameters,
     info: dict[str, Any],
-    internal: np.ndarray | None = None,
-    staff_messages: np.ndarray | None = None,
-    automated: np.ndarray | None = None,
+    **standing: np.ndarray,
 ) -> StoredModel:
     """Write any parameters, fitted or true, with the counts of ``log``."""
     folder.make_folder()
     log.pairs.unpacked(_pair_rows, PAIR_COLUMNS).write(folder / "pairs")
     info = log.remembered | info | {"versions": {"spark": log.spark.version}}
     sent, received = log.activity.sent, log.activity.received
-    internal = np.ones(log.people, bool) if internal is None else internal
-    model = StoredModel(folder, log.vocabulary.people, parameters, sent, received, info, internal)
-    if staff_messages is not None:
-        model = replace(model, staff_messages=staff_messages)
-    if automated is not None:
-        model = replace(model, automated=automated)
+    model = StoredModel(folder, log.vocabulary.people, parameters, sent, received, info, **standing)
     marks = write_conversations(log, model)
     return write_model(replace(model, info=info | {"marks": marks}))
 

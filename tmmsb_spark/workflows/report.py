@@ -22,7 +22,7 @@ def fitted_model(
 ) -> Iterator[StoredModel]:
     """A model that is not kept lies in a folder that only this user can read: it names people."""
     if log.vocabulary.recipients > MOST_PAIRS_REFITTED:  # so that no long fit is made in vain
-        check_pairs(sum(Distributed(log).gather_pairs(lambda counts, _: counts.nnz, None)))
+        check_pairs(Distributed(log).count_pairs())
     if kept is None:
         with TemporaryDirectory(prefix="tmmsb-") as private:
             folder = Location.of(private) / "model"

@@ -231,6 +231,15 @@ class StaffMail:
         return replace(self, rows=defining_people(self.staff_messages, count, k))
 
     @property
+    def standing(self) -> dict[str, np.ndarray]:
+        """The fields of ``StoredModel`` that say who had a say in the groups."""
+        return {
+            "internal": self.home.internal,
+            "staff_messages": self.staff_messages,
+            "automated": self.automated,
+        }
+
+    @property
     def is_whole(self) -> bool:
         return len(self.rows) == self.whole.people
 

@@ -30,7 +30,7 @@ from tmmsb_spark.readers.clean.people import People
 from tmmsb_spark.readers.clean.replies import NO, YES
 from tmmsb_spark.readers.clean.times import TimeStyle, instants
 from tmmsb_spark.readers.clean.values import ADDRESS_KEYS, NAME_KEYS, as_text
-from tmmsb_spark.readers.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, zone_named
+from tmmsb_spark.readers.options import tolerance, zone_named
 from tmmsb_spark.readers.records import (
     EARLIEST,
     LATEST,
@@ -154,7 +154,7 @@ def reply_flag(df: DataFrame) -> Column:
 
 def check_bad_rows(vocabulary: Vocabulary, max_share: float | None) -> None:
     """By the rule that the jobs have for unreadable lines."""
-    few, share = (FEW_BAD_LINES, DEFAULT_BAD_SHARE) if max_share is None else (0, max_share)
+    few, share = tolerance(max_share)
     rows = vocabulary.messages + vocabulary.unusable
     if vocabulary.bad > max(few, share * rows):
         raise InputError(

@@ -24,6 +24,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tmmsb_spark.inference.block import Block
 from tmmsb_spark.readers.clean.arrays import Pairs, coded, looked_up, texts_at
 from tmmsb_spark.readers.records import Seen
 
@@ -66,6 +67,10 @@ class Events:
     @property
     def sizes(self) -> np.ndarray:
         return pc.list_value_length(self.table["recipients"]).to_numpy()
+
+    def block(self) -> Block:
+        recipients = self.column("recipients").flatten().to_numpy()
+        return Block.from_sizes(self["sender"], self.sizes, recipients)
 
     def changed(self, **columns: Any) -> "Events":
         table = self.table

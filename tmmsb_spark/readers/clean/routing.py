@@ -87,7 +87,7 @@ def _owner(mailbox: str, addresses: list[str], senders: set[str]) -> str | None:
 
 
 def _last(name: str, people: dict[str, str]) -> str:
-    """Mail may be routed twice, and by mistake in a circle."""
+    """Mail may be routed twice, and by mistake in a cycle."""
     passed = [name]
     while passed[-1] in people and people[passed[-1]] not in passed:
         passed.append(people[passed[-1]])

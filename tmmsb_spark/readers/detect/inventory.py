@@ -210,15 +210,15 @@ def take_inventory(
             found.skipped[source.name] = outcome
         else:
             sniffed.append(outcome)
-    for doubt in _doubt_of_summary, _doubt_of_pairs:
-        if not all(map(doubt, sniffed)):
-            for file in filter(doubt, sniffed):
-                cause = f"{file.source.name} {doubt(file)}. Name it to have it read."
-                if doubt is _doubt_of_pairs and _is_lookup(file, options):
+    for why in _why_a_summary, _why_a_lookup:
+        if not all(map(why, sniffed)):
+            for file in filter(why, sniffed):
+                cause = f"{file.source.name} {why(file)}. Name it to have it read."
+                if why is _why_a_lookup and _is_lookup(file, options):
                     found.skipped[file.source.name] = NotALog(cause)
                 else:
                     unread.append(Unread(cause))
-            sniffed = list(filterfalse(doubt, sniffed))
+            sniffed = list(filterfalse(why, sniffed))
     if unread:
         raise _refusal(unread, is_alone=not (sniffed or found.groups))
     sniffed = _without_copies(spark, sniffed, found.skipped)
@@ -260,7 +260,7 @@ def _is_lookup(file: Sniffed, options: ReadOptions) -> bool:
     return side_files.is_named_as_lookup(file.source) or side_files.is_aliases(file.source, options)
 
 
-def _doubt_of_summary(file: Sniffed) -> str | None:
+def _why_a_summary(file: Sniffed) -> str | None:
     """Why a file found beside a log may be none itself."""
     envelope = file.layout.envelope if file.layout.format == "table" else None
     if envelope and envelope.lower() not in _API_KEYS and not file.source.named:
@@ -268,7 +268,7 @@ def _doubt_of_summary(file: Sniffed) -> str | None:
     return None
 
 
-def _doubt_of_pairs(file: Sniffed) -> str | None:
+def _why_a_lookup(file: Sniffed) -> str | None:
     """Two bare columns beside a log may be its labels or aliases."""
     layout = file.layout
     is_guessed = layout.format == "edges" or any(n.startswith(table.GUESSED) for n in file.notes)

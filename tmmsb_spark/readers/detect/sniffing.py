@@ -164,7 +164,7 @@ def _sniff_file(source: Source, sample: bytes, options: ReadOptions, reach: int)
         sample = streams.accented(source, reach)
     encoding = codecs.lookup(options.encoding or streams.encoding_of(sample)).name
     head = _decoded(source, start, encoding, len(start) < HEAD)
-    if head.is_cut and (start.count(b"\n") < 3 or _ends_in_first_object(head, options)):
+    if head.is_truncated and (start.count(b"\n") < 3 or _ends_in_first_object(head, options)):
         start = streams.read_start(source, MAX_LINE + HEAD)
         head = _decoded(source, start, encoding, len(start) < MAX_LINE + HEAD)
     file = _by_content(head, options) if head.lines else None

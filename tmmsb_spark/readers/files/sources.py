@@ -8,7 +8,6 @@ import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import BinaryIO
@@ -18,7 +17,7 @@ from pyarrow import fs
 
 from tmmsb_spark.errors import InputError, StorageError, UnknownFileSystem, is_transient
 from tmmsb_spark.storage.cluster import on_default_file_system
-from tmmsb_spark.storage.files import TABLE_PREFIX, Location, is_remote, scheme_of
+from tmmsb_spark.storage.files import TABLE_PREFIX, Location, in_threads, is_remote, scheme_of
 
 Span = tuple[datetime | None, datetime | None]  # --since and --until
 
@@ -268,8 +267,7 @@ def _below(root: Location, pattern: str, span: Span) -> list[Source] | None:
             _side_files(name, found)
         return kept
 
-    with ThreadPoolExecutor(16) as pool:  # most of the time is spent waiting
-        files = _walk(root.name, entries, span, map if root.is_local else pool.map)
+    files = _walk(root.name, entries, span, map if root.is_local else in_threads)
     if len(matches) == 1 and matches[0] is not None:
         return [replace(matches[0], named=True)]
     return files if matches or not pattern else None

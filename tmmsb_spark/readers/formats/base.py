@@ -199,7 +199,7 @@ class Head(NamedTuple):
     source: Source
     text: str
     lines: list[str]  # its first lines that are not blank
-    is_cut: bool = False  # the file goes on
+    is_truncated: bool = False  # the file goes on
 
 
 @dataclass(frozen=True, kw_only=True)

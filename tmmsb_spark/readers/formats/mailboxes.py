@@ -80,7 +80,7 @@ def _sample(head: Head) -> list[Message]:
         return [(headers, row) for headers, row in found if headers and not row.status]
 
     sample = first(io.StringIO(head.text))
-    if head.is_cut and len(sample) < _SAMPLE:
+    if head.is_truncated and len(sample) < _SAMPLE:
         start = io.BytesIO(streams.read_start(head.source, _SAMPLED_BYTES))
         return first(streams.decoded(start, "utf-8"))[:-1] or sample  # the last may be truncated
     return sample

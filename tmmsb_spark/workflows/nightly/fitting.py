@@ -9,7 +9,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from tmmsb_spark.engine.packed_log import pack
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.folding_in import VARIANT
 from tmmsb_spark.inference.replies import LONGEST_GAP
@@ -93,7 +92,7 @@ class Fitter:
                     "Check --since and the filters."
                 )
             info["input"] = without_names(source.counts())
-            with pack(source.named or source.messages, self.request.partitions) as log:
+            with source.packed(self.request.partitions) as log:
                 info |= self._aliases_of(log.vocabulary.people)
                 if not is_outgrown:
                     return fit_and_save(log, plan, output, **info)

@@ -11,11 +11,11 @@ from dataclasses import replace
 from datetime import date, tzinfo
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.inference.block import Block, rows_by_value, scramble
+from tmmsb_spark.inference.block import rows_by_value, scramble
+from tmmsb_spark.readers.clean.arrays import hashed
 from tmmsb_spark.readers.clean.events import Events
 from tmmsb_spark.readers.log import Log
 from tmmsb_spark.version import __version__
@@ -49,7 +49,7 @@ def take_in(mail: StoredMail, log: Log, changed_flags: Sequence[str] = ()) -> No
     if nearby := mail.folders_of(day + step * ONE_DAY for day in news for step in (-1, 0, 1)):
         _merge(mail, log, sum(news.values()), nearby, changed_flags)
     else:
-        mail.write(dated_parts(log.direct or log.messages, mail.zone), news)
+        mail.write(dated_parts(log.direct, mail.zone), news)
     mail.store.set_inputs_seen(seen | {str(day): digest(day) for day in news})
 
 
@@ -119,12 +119,6 @@ def _summaries(log: Log, zone: tzinfo) -> tuple[Counter[date], Counter[date]]:
 
 
 def _hashes(messages: Events) -> np.ndarray:
-    def of_texts(texts: pa.Array) -> np.ndarray:
-        values = texts.fill_null("").to_numpy(zero_copy_only=False)
-        return pd.util.hash_array(values, categorize=False)
-
-    recipients = messages.pairs("recipients").values
-    block = Block.from_sizes(messages["sender"], messages.sizes, recipients)
-    hashes = block.hashes_by(of_texts(messages.names).view(np.int64))
+    hashes = messages.block().hashes_by(hashed(messages.names).view(np.int64))
     moments = scramble(messages["time"].view(np.uint64)) + messages["reply"].astype(np.uint64)
-    return scramble(hashes + moments + of_texts(messages.column("id")))
+    return scramble(hashes + moments + hashed(messages.column("id")))

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from tmmsb_spark.engine.broadcast import lasting_broadcast
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.parts import Parts, Rows
 from tmmsb_spark.inference.block import rows_by_value
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.clean.arrays import each_distinct
@@ -25,14 +24,14 @@ _LONGEST_PAUSE = 20 * 3600e6
 Piece = tuple[bool, pa.Table]  # with whether it is stored mail
 
 
-def with_joined_ids(log: Log) -> DataFrame | Parts[pa.RecordBatch]:
+def with_joined_ids(log: Log) -> Rows:
     """Each message without an id gets the ``joined_id`` of all its sender's rows at its time.
 
     Release 0.2 joined rows on a date alone, and stored them as one message of that name. No
     migration can part them, since only the logs show the rows, and those may come on any night.
     """
     if not log.counters.totals["nameless"]:
-        return log.direct or log.messages
+        return log.direct
     rows = (log.unmasked or log).messages.where(F.col("message_id").rlike(r"^[0-9a-f]+-\d+$"))
     joined = F.lower(F.hex(F.xxhash64("sender", F.unix_micros("timestamp").cast("string"))))
     ids = [F.col("message_id"), joined]

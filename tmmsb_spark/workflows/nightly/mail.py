@@ -25,7 +25,7 @@ from tmmsb_spark.errors import InputError, NoMessages, StorageError, as_input_er
 from tmmsb_spark.readers.log import Log
 from tmmsb_spark.readers.options import zone_named
 from tmmsb_spark.readers.reading import open_log
-from tmmsb_spark.storage.files import Location
+from tmmsb_spark.storage.files import Location, in_threads
 from tmmsb_spark.storage.formats import MALFORMED, count_rows, parquet_files, read_parquet
 from tmmsb_spark.workflows.nightly.filters import Filters
 from tmmsb_spark.workflows.nightly.request import ONE_DAY
@@ -39,7 +39,7 @@ from tmmsb_spark.workflows.nightly.rows import (
     midnight,
     sizes_of,
 )
-from tmmsb_spark.workflows.nightly.store import MAIL, NO_MAIL, Store, in_threads, summed
+from tmmsb_spark.workflows.nightly.store import MAIL, NO_MAIL, Store, summed
 
 # Up to so many messages, the driver is quicker than Spark's jobs.
 _READ_ON_DRIVER, _SCORED_ON_DRIVER = 500_000, 50_000

@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 from pyspark.sql import types as T
 
 from tmmsb_spark.engine.broadcast import parallelism
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.parts import Parts, Rows
 from tmmsb_spark.engine.tables import arrow_schema
 from tmmsb_spark.engine.vocabulary import NamedBatch, gathered
 from tmmsb_spark.inference.block import as_uniform, rows_by_value, scramble
@@ -67,7 +67,7 @@ def dated(rows: pa.Table, zone: tzinfo) -> pa.Table:
     return rows.append_column("day", pa.array(days_of(times_of(rows), zone), pa.int32()))
 
 
-def dated_parts(messages: DataFrame | Parts[pa.RecordBatch], zone: tzinfo) -> Parts[pa.Table]:
+def dated_parts(messages: Rows, zone: tzinfo) -> Parts[pa.Table]:
     return Parts.of(messages, lambda batches: (dated(rows, zone) for rows in gathered(batches)))
 
 

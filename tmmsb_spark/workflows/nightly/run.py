@@ -15,7 +15,7 @@ from tmmsb_spark.errors import InputError, NoMessages
 from tmmsb_spark.people.pseudonyms import errors_redacted
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.log import Log
-from tmmsb_spark.readers.options import DEFAULT_BAD_SHARE, FEW_BAD_LINES, ReadOptions
+from tmmsb_spark.readers.options import ReadOptions, tolerance
 from tmmsb_spark.readers.reading import open_log
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_info, read_model
@@ -332,8 +332,8 @@ class Run:
 
 def _check_times(log: Log, options: ReadOptions) -> None:
     """A message without a time belongs to no day, so it is as lost as an unreadable line."""
-    untimed, share = log.counters.by_reason.get("no_time", 0), options.max_bad_share
-    few, share = (FEW_BAD_LINES, DEFAULT_BAD_SHARE) if share is None else (0, share)
+    untimed = log.counters.by_reason.get("no_time", 0)
+    few, share = tolerance(options.max_bad_share)
     if untimed > max(few, share * log.counters.rows):
         raise InputError(
             f"{untimed:,} messages have no readable time, "

@@ -63,8 +63,8 @@ def _score(mail: StoredMail, day: date, model: StoredModel, folder: Location) ->
         if log is None:
             write_empty(score(mail.spark.createDataFrame([], SCHEMA), model).rows().schema, folder)
             return
-        recent = None if between is None else between.direct or between.messages
-        score(log.direct or log.messages, model, recent=recent).write(folder)
+        recent = between.direct if between else None
+        score(log.direct, model, recent=recent).write(folder)
         check_rows(folder, log.counters.kept)
 
 

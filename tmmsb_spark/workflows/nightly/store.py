@@ -6,13 +6,12 @@ that comes before can be done twice, so a killed night is simply run again.
 
 import logging
 import re
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 from tmmsb_spark.errors import InputError, UnknownFileSystem, as_input_error
 from tmmsb_spark.people.pseudonyms import check_key_id
@@ -20,15 +19,12 @@ from tmmsb_spark.readers.options import zone_named
 from tmmsb_spark.storage import atomic
 from tmmsb_spark.storage.atomic import Lock, locked
 from tmmsb_spark.storage.cluster import is_temporary, on_default_file_system
-from tmmsb_spark.storage.files import TABLE_PREFIX, Location, scheme_of
+from tmmsb_spark.storage.files import TABLE_PREFIX, Location, in_threads, scheme_of
 from tmmsb_spark.storage.formats import MALFORMED, check_not_newer
 from tmmsb_spark.storage.layouts import CHECKPOINTS
 from tmmsb_spark.storage.migrations import STORE_FORMAT, migrate_store
 from tmmsb_spark.storage.model_folder import MODEL, read_info, require
 from tmmsb_spark.storage.output import Output, OutputKind, holds
-
-T = TypeVar("T")
-U = TypeVar("U")
 
 MAIL = OutputKind("a folder of stored mail", "_ingest.json")
 SCORES = OutputKind("a day of scores", "_score.json")
@@ -338,12 +334,6 @@ def without_names(counts: dict[str, Any]) -> dict[str, Any]:
 def summed(*sizes: dict[str, int]) -> dict[str, int]:
     """The size of several parts of the mail together."""
     return {name: sum(size[name] for size in sizes) for name in NO_MAIL}
-
-
-def in_threads(work: Callable[[T], U], values: Iterable[T]) -> list[U]:
-    """On a remote store, most of the time is spent waiting."""
-    with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(work, values))
 
 
 def _read(file: Location) -> dict[str, Any] | None:

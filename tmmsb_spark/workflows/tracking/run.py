@@ -357,8 +357,7 @@ class _Walk:
         moves = found.moves._replace(rows=staff.rows[found.moves.rows])
         if fit is None:
             parameters = staff.with_others(found.parameters, options)
-            fit = Fit(parameters, found.run, options, internal=staff.home.internal)
-            fit = replace(fit, staff_messages=staff.staff_messages, automated=staff.automated)
+            fit = Fit(parameters, found.run, options, standing=staff.standing)
         name, groups = self.calendar.names[window], fit.parameters.groups
         info = {"window": name, "home": list(self.home.domains), "groups_only": True}
         fit = replace(fit, info=info)
