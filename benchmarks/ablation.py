@@ -24,13 +24,13 @@ from tmmsb_spark.recipients.network import fit_network
 from tmmsb_spark.recipients.ranker import CONTACT_SLIP, FEATURES, Ranker
 from tmmsb_spark.recipients.training.backtest import (
     BacktestPlan,
+    Examples,
     Gathered,
     cut_log,
     folds_of,
     training_examples,
 )
 from tmmsb_spark.recipients.training.digest import Clock, Digest
-from tmmsb_spark.recipients.training.examples import Examples
 from tmmsb_spark.recipients.votes import Vote
 
 SAMPLE = 10_000  # messages for each task

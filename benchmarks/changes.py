@@ -16,8 +16,8 @@ import pandas as pd
 from benchmarks.datasets import Mail
 from benchmarks.mixing import paired
 from tmmsb_spark import track
-from tmmsb_spark.inference.activity import ENOUGH_MAIL
 from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.staff import ENOUGH_MAIL
 from tmmsb_spark.storage.model_folder import read_model
 
 WEEK = 7 * 86_400

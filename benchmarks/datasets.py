@@ -11,11 +11,18 @@ import pyarrow.compute as pc
 import pyarrow.csv as csv
 
 from tmmsb_spark.engine.vocabulary import with_marks
-from tmmsb_spark.inference.activity import defining_people, messages_among
 from tmmsb_spark.inference.automated import find_signs
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
-from tmmsb_spark.inference.home import among, detect_home, ids_of, organisations_of, without
+from tmmsb_spark.inference.staff import (
+    among,
+    defining_people,
+    detect_home,
+    ids_of,
+    messages_among,
+    organisations_of,
+    without,
+)
 from tmmsb_spark.people.domains import at_home
 
 _WEEK = 7 * 86_400

@@ -8,12 +8,12 @@ import pandas as pd
 from benchmarks.datasets import Mail
 from tmmsb_spark.inference.communities import Graph, leiden
 from tmmsb_spark.inference.em import InMemory
-from tmmsb_spark.inference.home import among, ids_of
+from tmmsb_spark.inference.folding_in import continued_state, with_others
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.search import parameters_of, run_to_end, search
+from tmmsb_spark.inference.staff import among, ids_of
 from tmmsb_spark.inference.state import Restart
-from tmmsb_spark.inference.warm_start import continued_state, with_others
 
 Row = dict[str, float]
 

@@ -17,8 +17,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tmmsb_spark.analysis.expectations import weighted_B
-from tmmsb_spark.analysis.traffic import Bands
+from tmmsb_spark.analysis.traffic import Bands, weighted_B
 from tmmsb_spark.cli.main import main as tmmsb
 from tmmsb_spark.engine.session import start_spark
 from tmmsb_spark.engine.vocabulary import person_ids

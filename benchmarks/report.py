@@ -16,25 +16,25 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.fitting import fit
+from tmmsb_spark import demo
 from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
 from tmmsb_spark.analysis.tables import analysis_of
-from tmmsb_spark.demo import company
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, write_model
-from tmmsb_spark.workflows.conversations import as_table, shares_of
+from tmmsb_spark.workflows.model_building import as_table, shares_of
 
 Finding = tuple[str, str]
-PLANTED_IN_MAIL = {("link", company.GO_BETWEEN), ("answers", "helpdesk")}
+PLANTED_IN_MAIL = {("link", demo.GO_BETWEEN), ("answers", "helpdesk")}
 PLANTED = PLANTED_IN_MAIL | {
     ("split", "Customer Care"),
     ("across", "Design, Engineering"),
-    *(("elsewhere", person) for person in company.LISTED_ELSEWHERE),
+    *(("elsewhere", person) for person in demo.LISTED_ELSEWHERE),
 }
 
 
 def fitted(folder: Path, k: int, seed: int) -> StoredModel:
-    design = company.Company.of()
+    design = demo.Company.of()
     simulator = design.simulator(design.draw_truth(seed))
     block, times = simulator.draw_timed(design.messages, np.random.default_rng(seed))
     backend = InMemory.of(block, design.people, times)
@@ -47,7 +47,7 @@ def fitted(folder: Path, k: int, seed: int) -> StoredModel:
     (folder / "pairs").mkdir()
     table = {"sender_index": pairs.row, "recipient_index": pairs.col, "messages": pairs.data}
     pq.write_table(pa.table(table), folder / "pairs" / "all.parquet")
-    sent, people = np.bincount(block.senders, minlength=design.people), pa.array(company.ADDRESSES)
+    sent, people = np.bincount(block.senders, minlength=design.people), pa.array(demo.ADDRESSES)
     model = StoredModel(Location.of(folder), people, parameters, sent, pairs.sum(axis=0), {})
     return write_model(model)
 
@@ -55,7 +55,7 @@ def fitted(folder: Path, k: int, seed: int) -> StoredModel:
 def findings(model: StoredModel, listing: str, file: Path) -> set[Finding]:
     file.write_text(listing, "utf-8")
     analysis = analysis_of(model, read_directory(model, DirectoryOptions(file)))
-    people, addresses = analysis.tables["people"], company.ADDRESSES
+    people, addresses = analysis.tables["people"], demo.ADDRESSES
     found = set()
     for finding in analysis.findings:
         if finding.kind == "split_department":
@@ -77,13 +77,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     seeds = parser.parse_args().seeds
-    true_teams = "email,team\n" + "".join(f"{a},{a.split('-')[0]}\n" for a in company.ADDRESSES)
+    true_teams = "email,team\n" + "".join(f"{a},{a.split('-')[0]}\n" for a in demo.ADDRESSES)
     for k in 5, 7, 10:
         right, false = 0, Counter()
         for seed in range(seeds):
             with tempfile.TemporaryDirectory() as name:
                 model, file = fitted(Path(name), k, seed), Path(name) / "directory.csv"
-                found = findings(model, company.directory_csv(), file)
+                found = findings(model, demo.directory_csv(), file)
                 right += len(found & PLANTED)
                 false.update(found - PLANTED | findings(model, true_teams, file) - PLANTED_IN_MAIL)
         print(f"K = {k}: found {right} of {seeds * len(PLANTED)}; false {false.total()}")

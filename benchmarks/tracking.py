@@ -16,13 +16,12 @@ import numpy as np
 from benchmarks.datasets import Mail, label_shares
 from benchmarks.mixing import paired
 from tmmsb_spark.defaults import DEFAULTS
-from tmmsb_spark.inference.activity import defining_people, messages_among
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
-from tmmsb_spark.inference.home import among, ids_of
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.search import parameters_of, search
 from tmmsb_spark.inference.simulation import Simulator, planted_design
+from tmmsb_spark.inference.staff import among, defining_people, ids_of, messages_among
 from tmmsb_spark.workflows.tracking.chain import Carried, WindowFit, fit_window
 
 CASES = {"moving": (0.05, 0.0), "still": (0.0, 0.0), "quiet": (0.0, 0.5)}  # moving, quiet

@@ -15,8 +15,7 @@ from scipy.optimize import linear_sum_assignment
 from benchmarks.datasets import Mail, label_shares
 from benchmarks.fitting import Row, fit_mail, leiden_groups, show
 from tmmsb_spark.evaluation.labels import nmi
-from tmmsb_spark.inference.activity import ENOUGH_MAIL
-from tmmsb_spark.inference.home import among
+from tmmsb_spark.inference.staff import ENOUGH_MAIL, among
 
 # Each data set with its k, and its targets.
 LOGS = {

@@ -11,7 +11,7 @@ from benchmarks.automated import even_firm, planted
 from tests.samples import address
 from tmmsb_spark import TMMSB, InputError, read_messages, select_k
 from tmmsb_spark.storage.model_folder import read_model
-from tmmsb_spark.workflows.automated import Overrides
+from tmmsb_spark.workflows.staff import Overrides
 
 PEOPLE, TICKETS, JOURNAL = 60, address(60), "journal@archive.net"
 FIRM = even_firm(PEOPLE, 3, 1200, seed=0)

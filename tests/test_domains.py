@@ -25,12 +25,12 @@ def test_a_domain_with_no_registered_part_stands_for_itself(domain):
 def test_the_suffix_list_needs_no_network_no_cache_and_no_executor():
     script = """
 import sys
-from tmmsb_spark.inference import home
+from tmmsb_spark.inference import staff
 assert "tldextract" not in sys.modules
 import tldextract
 def refuse(event, arguments):
     assert event not in ("socket.getaddrinfo", "socket.connect", "os.mkdir"), event
 sys.addaudithook(refuse)
-assert home.organisation_of("a.acme.ltd.uk") == "acme.ltd.uk"
+assert staff.organisation_of("a.acme.ltd.uk") == "acme.ltd.uk"
 """
     subprocess.run([sys.executable, "-B", "-c", script], check=True)

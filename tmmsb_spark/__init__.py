@@ -10,7 +10,7 @@ from tmmsb_spark.version import __version__
 
 if TYPE_CHECKING:
     from tmmsb_spark.advisor import Advisor
-    from tmmsb_spark.analysis.notebook import analyze
+    from tmmsb_spark.analysis.tables import analyze
     from tmmsb_spark.api import compare, evaluate, export_model, select_k, track, write_report
     from tmmsb_spark.estimator import TMMSB
     from tmmsb_spark.evaluation.evaluator import TMMSBEvaluator
@@ -47,7 +47,7 @@ _HOMES = {
     "TMMSBEvaluator": "evaluation.evaluator",
     "TMMSBModel": "model",
     "Tracking": "workflows.tracking.folder",
-    "analyze": "analysis.notebook",
+    "analyze": "analysis.tables",
     "export_model": "api",
     "read_messages": "readers.reading",
     **dict.fromkeys(["compare", "evaluate", "select_k", "track", "write_report"], "api"),

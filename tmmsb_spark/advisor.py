@@ -20,6 +20,7 @@ from tmmsb_spark.readers.clean.addresses import clean_address, split_addresses
 from tmmsb_spark.readers.clean.aliases import Aliases
 from tmmsb_spark.readers.files.small_tables import File
 from tmmsb_spark.recipients.history import (
+    LIVE_WINDOW,
     MOST_RECIPIENTS,
     Drafts,
     History,
@@ -30,7 +31,6 @@ from tmmsb_spark.recipients.ranker import check_top
 from tmmsb_spark.recipients.staleness import ModelAge
 from tmmsb_spark.recipients.tables import read_ranker
 from tmmsb_spark.recipients.votes import NOTHING_UNUSUAL
-from tmmsb_spark.recipients.windows import LIVE_WINDOW
 from tmmsb_spark.storage.key_file import KeyFile, read_key
 from tmmsb_spark.storage.model_folder import StoredModel, stored_model
 

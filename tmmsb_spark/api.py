@@ -21,7 +21,7 @@ from tmmsb_spark.evaluation.labels import LabelSource, read_labels
 from tmmsb_spark.evaluation.selection import CRITERIA, candidates
 from tmmsb_spark.model import TMMSBModel
 from tmmsb_spark.people.pseudonyms import check_key
-from tmmsb_spark.readers.clean.from_pandas import AnyFrame
+from tmmsb_spark.readers.clean.dataframes import AnyFrame
 from tmmsb_spark.report import page
 from tmmsb_spark.report.export import export
 from tmmsb_spark.report.tracking import TrackingReport

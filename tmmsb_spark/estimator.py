@@ -12,13 +12,13 @@ from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.model import TMMSBModel
 from tmmsb_spark.params import SharedParams
-from tmmsb_spark.readers.clean.from_pandas import AnyFrame
+from tmmsb_spark.readers.clean.dataframes import AnyFrame
 from tmmsb_spark.storage.files import Location, ScratchFolder
 from tmmsb_spark.storage.layouts import CHECKPOINTS
 from tmmsb_spark.storage.migrations import migrate_params
-from tmmsb_spark.workflows.automated import Overrides
 from tmmsb_spark.workflows.fit import Fit, FitPlan, fit_log
 from tmmsb_spark.workflows.model_building import train_and_save
+from tmmsb_spark.workflows.staff import Overrides
 
 _UNCHOSEN_K = 10
 

@@ -13,15 +13,14 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from tmmsb_spark.analysis.notebook import model_html
+from tmmsb_spark.analysis.tables import model_html
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.broadcast import lasting_broadcast
 from tmmsb_spark.engine.packed_log import in_seconds
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.params import OPTIONS, SharedParams
-from tmmsb_spark.readers.clean.dataframes import column
-from tmmsb_spark.readers.clean.from_pandas import AnyFrame, like
+from tmmsb_spark.readers.clean.dataframes import AnyFrame, column, like
 from tmmsb_spark.recipients import batch
 from tmmsb_spark.recipients.batch import predict
 from tmmsb_spark.storage.cluster import on_default_file_system

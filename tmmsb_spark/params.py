@@ -20,15 +20,16 @@ from tmmsb_spark.people.pseudonyms import check_key, check_key_id, key_id_of
 from tmmsb_spark.readers.clean import masked_domains
 from tmmsb_spark.readers.clean.aliases import HASHED_TAGS, Aliases
 from tmmsb_spark.readers.clean.dataframes import (
+    AnyFrame,
     Cleaning,
     aliases_on,
     check_bad_rows,
     column,
+    in_spark,
     people_columns,
     reply_flag,
     with_settled_timestamp,
 )
-from tmmsb_spark.readers.clean.from_pandas import AnyFrame, in_spark
 from tmmsb_spark.readers.detect.ingested import domains_in
 from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import StoredModel

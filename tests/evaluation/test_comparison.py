@@ -10,9 +10,16 @@ from scipy.special import digamma
 
 from tests.samples import simulated
 from tmmsb_spark.evaluation import comparison
-from tmmsb_spark.evaluation.comparison import METHODS, as_table, compare_methods
+from tmmsb_spark.evaluation.comparison import (
+    METHODS,
+    as_table,
+    compare_methods,
+    crude_B,
+    em_step,
+    fit_hierarchical,
+    fit_mmsb,
+)
 from tmmsb_spark.evaluation.labels import Labels
-from tmmsb_spark.evaluation.rivals import crude_B, em_step, fit_hierarchical, fit_mmsb
 from tmmsb_spark.evaluation.splits import Draw
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from tests.samples import simulated
 from tmmsb_spark.evaluation import k_search
-from tmmsb_spark.evaluation.k_search import Score, score_ks, search_k
-from tmmsb_spark.evaluation.pair_fits import FOLDS, Fold, PairFit
+from tmmsb_spark.evaluation.k_search import FOLDS, Fold, PairFit, Score, score_ks, search_k
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
 from tmmsb_spark.inference.options import FitOptions

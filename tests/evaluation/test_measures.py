@@ -9,12 +9,13 @@ from tests.samples import simulated
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation import prediction
 from tmmsb_spark.evaluation.labels import Labels, bcubed, nmi
-from tmmsb_spark.evaluation.prediction import Past, measure_predictions
-from tmmsb_spark.evaluation.ranking import (
+from tmmsb_spark.evaluation.prediction import (
     ModelMethod,
+    Past,
     PastCounts,
     Popularity,
     as_metrics,
+    measure_predictions,
     rank_sums,
 )
 from tmmsb_spark.inference.block import Block

@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks.datasets import Mail
 from benchmarks.fitting import fit_mail
-from tmmsb_spark.inference.activity import defining_people, messages_among
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.simulation import planted_design
+from tmmsb_spark.inference.staff import defining_people, messages_among
 
 RING = [(m, [(m + 1) % 30]) for m in range(30)]
 

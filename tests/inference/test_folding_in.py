@@ -9,11 +9,10 @@ from scipy import sparse
 from tests.samples import simulated
 from tmmsb_spark.inference.block import Block, with_more
 from tmmsb_spark.inference.em import InMemory
-from tmmsb_spark.inference.folding_in import Posterior, folded_in
+from tmmsb_spark.inference.folding_in import Posterior, continued_state, folded_in
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.search import parameters_of, run_to_end, search
 from tmmsb_spark.inference.state import Restart
-from tmmsb_spark.inference.warm_start import continued_state
 
 PEOPLE, KNOWN, QUIET = 200, 190, 180
 

@@ -4,7 +4,7 @@ import pytest
 
 from tmmsb_spark import InputError
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.home import among, detect_home, ids_of, organisations_of
+from tmmsb_spark.inference.staff import among, detect_home, ids_of, organisations_of
 from tmmsb_spark.people.domains import at_home, parse_home
 
 

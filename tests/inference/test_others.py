@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from tmmsb_spark.inference.em import InMemory
-from tmmsb_spark.inference.home import among, ids_of
+from tmmsb_spark.inference.folding_in import newcomers_folded_in, with_others
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.search import parameters_of, search
 from tmmsb_spark.inference.simulation import Simulator, planted_design
-from tmmsb_spark.inference.warm_start import newcomers_folded_in, with_others
+from tmmsb_spark.inference.staff import among, ids_of
 
 PEOPLE, K = 300, 4
 

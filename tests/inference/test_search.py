@@ -11,13 +11,13 @@ from tmmsb_spark.inference import em, init
 from tmmsb_spark.inference import state as sizes
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import InMemory
+from tmmsb_spark.inference.folding_in import continued_state
 from tmmsb_spark.inference.options import FitOptions, check_size
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.inference.replies import Damping
 from tmmsb_spark.inference.search import parameters_of, run_to_end, search
 from tmmsb_spark.inference.simulation import PRESETS, Simulator, planted_design
 from tmmsb_spark.inference.state import Activity, Restart
-from tmmsb_spark.inference.warm_start import continued_state
 
 kinds = pytest.mark.parametrize(
     "kind",

@@ -9,7 +9,7 @@ from benchmarks.automated import even_firm
 from tests.nightly.days import Site
 from tests.samples import address
 from tmmsb_spark.storage.model_folder import read_model
-from tmmsb_spark.workflows.nightly.choices import Choices
+from tmmsb_spark.workflows.nightly.fitting import Choices
 from tmmsb_spark.workflows.nightly.store import Store
 
 RELEASED = Path(__file__).parents[1] / "stored" / "nightly-1"

@@ -16,7 +16,7 @@ from tmmsb_spark.readers.read.pipeline import read_on_driver
 from tmmsb_spark.readers.reading import Preview
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.key_file import read_key
-from tmmsb_spark.workflows.nightly.filters import ReadingRecord
+from tmmsb_spark.workflows.nightly.request import ReadingRecord
 from tmmsb_spark.workflows.nightly.store import Store
 
 DAY = date(2024, 12, 2)

@@ -11,9 +11,9 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.reading import open_log
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.workflows.nightly.filters import ReadingRecord
 from tmmsb_spark.workflows.nightly.intake import take_in as add
 from tmmsb_spark.workflows.nightly.mail import StoredMail
+from tmmsb_spark.workflows.nightly.request import ReadingRecord
 from tmmsb_spark.workflows.nightly.store import Store
 
 NO_IDS = "timestamp,sender,recipients\n"
@@ -43,7 +43,7 @@ def office(name):
 
 
 def test_a_late_export_adds_its_own_messages_and_unites_its_copies(take_in, tmp_path, monkeypatch):
-    monkeypatch.setattr("tmmsb_spark.workflows.nightly.rows._TASK_MESSAGES", (20, 20))
+    monkeypatch.setattr("tmmsb_spark.workflows.nightly.mail._TASK_MESSAGES", (20, 20))
     first = {
         "east.csv": office("east"),
         "copies.csv": HEADER

@@ -12,9 +12,8 @@ from tests.nightly.days import A_DAY
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.options import zone_named
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.workflows.nightly import rows
-from tmmsb_spark.workflows.nightly.filters import NO_FILTERS
-from tmmsb_spark.workflows.nightly.mail import StoredMail
+from tmmsb_spark.workflows.nightly.mail import StoredMail, days_of
+from tmmsb_spark.workflows.nightly.request import NO_FILTERS
 from tmmsb_spark.workflows.nightly.store import Store
 
 RELEASED = Path(__file__).parents[1] / "stored" / "nightly-1"  # 1 to 3 December
@@ -72,7 +71,7 @@ def test_a_kill_at_any_step_of_joining_or_trimming_loses_and_doubles_nothing(
 ):
     (note := folder / "mail/date=2024-12-02/_note.txt").write_text("mine")
     expected, second = messages(RELEASED / "mail"), date(2024, 12, 2)
-    monkeypatch.setattr(rows, "_TASK_MESSAGES", (200, 200))
+    monkeypatch.setattr("tmmsb_spark.workflows.nightly.mail._TASK_MESSAGES", (200, 200))
     monkeypatch.setattr("tmmsb_spark.workflows.nightly.mail._READ_ON_DRIVER", 0)
 
     def join_and_trim():
@@ -106,6 +105,6 @@ def test_a_day_that_has_lost_its_file_is_not_joined(folder):
 
 def test_a_day_runs_from_midnight_to_midnight_in_its_zone():
     times = pd.to_datetime(["2024-03-31T21:59:59Z", "2024-03-31T22:00:00Z", "1969-12-31T22:59:00Z"])
-    days = rows.days_of(np.array(times.astype(np.int64) // 1000), zone_named("Europe/Paris"))
+    days = days_of(np.array(times.astype(np.int64) // 1000), zone_named("Europe/Paris"))
     found = [str(date.fromordinal(day)) for day in days]
     assert found == ["2024-03-31", "2024-04-01", "1969-12-31"]

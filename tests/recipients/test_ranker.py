@@ -6,7 +6,7 @@ import pytest
 from tests.recipients.office import PEOPLE, office, threaded
 from tests.samples import simulated
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.recipients import arrays, windows
+from tmmsb_spark.recipients import arrays, history
 from tmmsb_spark.recipients import votes as voting
 from tmmsb_spark.recipients.groups import GroupChances, shortlist
 from tmmsb_spark.recipients.history import Drafts, History
@@ -68,9 +68,9 @@ def literal_votes(messages, sender, given, person, length, own_length=0):
 @pytest.mark.parametrize("seed", range(3))
 def test_votes_are_those_of_a_loop_over_each_mailbox(seed, monkeypatch):
     for name, size in {"LIVE_WINDOW": 7, "STORED_WINDOW": 9, "STORED_SENT": 5}.items():
-        monkeypatch.setattr(windows, name, size)
-    monkeypatch.setattr(windows, "_RUN_MESSAGES", 10)
-    monkeypatch.setattr(windows, "_BATCH_ADDRESSES", [10**7, 500, 1][seed])
+        monkeypatch.setattr(history, name, size)
+    monkeypatch.setattr(history, "_RUN_MESSAGES", 10)
+    monkeypatch.setattr(history, "_BATCH_ADDRESSES", [10**7, 500, 1][seed])
     rng, mail = np.random.default_rng(seed), threaded(700, seed)
     stored = replace(mail.take(np.arange(400)), weights=rng.uniform(0.1, 3, 400))
     live = mail.take(np.arange(400, 700))

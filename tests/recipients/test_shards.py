@@ -8,7 +8,7 @@ import pytest
 
 from tests.recipients.office import office
 from tests.samples import address
-from tmmsb_spark.recipients import shards, windows
+from tmmsb_spark.recipients import history, shards
 from tmmsb_spark.recipients.history import Mail
 from tmmsb_spark.recipients.shards import Sample, Shards, questions_in
 
@@ -26,7 +26,7 @@ SCHEMA = pa.schema(
 @pytest.fixture(autouse=True)
 def short_windows(monkeypatch):
     monkeypatch.setattr(shards, "LIVE_WINDOW", WINDOW)
-    monkeypatch.setattr(windows, "LIVE_WINDOW", WINDOW)
+    monkeypatch.setattr(history, "LIVE_WINDOW", WINDOW)
 
 
 def random_rows(rng, count, bulk, instants):

@@ -12,7 +12,7 @@ from tmmsb_spark.inference.simulation import Simulator, planted_design
 from tmmsb_spark.people.domains import at_home
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, read_model, write_model
-from tmmsb_spark.workflows.conversations import as_table, shares_of
+from tmmsb_spark.workflows.model_building import as_table, shares_of
 
 _REFITS = {}
 

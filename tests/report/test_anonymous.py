@@ -13,7 +13,7 @@ from tmmsb_spark.analysis.tables import analysis_of
 from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.parameters import Parameters
-from tmmsb_spark.report.matrices import heat_maps, messages_between
+from tmmsb_spark.report.plots import heat_maps, messages_between
 
 GROUP = np.repeat(np.arange(4), [20, 20, 12, 4])
 

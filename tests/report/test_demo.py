@@ -5,7 +5,7 @@ import pandas as pd
 from tests.report.helpers import names_of, stated
 from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
 from tmmsb_spark.analysis.tables import analysis_of
-from tmmsb_spark.demo.company import ADDRESSES, GO_BETWEEN, LISTED_ELSEWHERE, PARTNERS, TEAMS
+from tmmsb_spark.demo import ADDRESSES, GO_BETWEEN, LISTED_ELSEWHERE, PARTNERS, TEAMS
 from tmmsb_spark.storage.model_folder import read_model
 
 

@@ -8,9 +8,9 @@ import pytest
 
 from tests.report.helpers import names_of, stated
 from tmmsb_spark.analysis.findings import candidates
-from tmmsb_spark.analysis.key_people import key_people
 from tmmsb_spark.analysis.names import name_groups, read_group_names
 from tmmsb_spark.analysis.org_chart import mixing
+from tmmsb_spark.analysis.people import key_people
 from tmmsb_spark.analysis.tables import analysis_of
 from tmmsb_spark.analysis.traffic import Traffic
 from tmmsb_spark.errors import InputError

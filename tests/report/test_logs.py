@@ -6,7 +6,7 @@ import pytest
 
 from tmmsb_spark.inference import refit
 from tmmsb_spark.storage.model_folder import read_model
-from tmmsb_spark.workflows import report
+from tmmsb_spark.workflows import model_building
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def test_a_log_becomes_a_page_and_leaves_nothing_else(spark, tmmsb, log, tmp_pat
 
 
 def test_too_many_pairs_are_refused_before_the_fit(spark, tmmsb, log, monkeypatch, tmp_path):
-    for module in refit, report:
+    for module in refit, model_building:
         monkeypatch.setattr(module, "MOST_PAIRS_REFITTED", 100)
     result = tmmsb("report", log, "--output", tmp_path / "r.html")
     assert result.code == 2 and "limit of 100." in result.err and "Choosing" not in result.err

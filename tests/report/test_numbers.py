@@ -8,12 +8,11 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from benchmarks.paper import GroupSummary
-from tmmsb_spark.analysis import expectations, traffic
+from tmmsb_spark.analysis import traffic
 from tmmsb_spark.analysis.divisions import MOST_DIVISIONS, merged_by_modularity, refined
-from tmmsb_spark.analysis.expectations import predicted_counts, weighted_B
 from tmmsb_spark.analysis.memberships import clear_groups, spanners
 from tmmsb_spark.analysis.text import safe_label
-from tmmsb_spark.analysis.traffic import Bands, Traffic
+from tmmsb_spark.analysis.traffic import Bands, Traffic, predicted_counts, weighted_B
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.simulation import Simulator
 from tmmsb_spark.report.maps import map_of
@@ -53,7 +52,7 @@ def test_a_spanner_and_a_clear_group_need_a_small_standard_error():
 
 @pytest.mark.parametrize("variant", ["paper", "degree-corrected"])
 def test_predicted_counts_equal_the_sum_over_pairs(make_model, monkeypatch, variant):
-    monkeypatch.setattr(expectations, "_NUMBERS_AT_ONCE", 20)
+    monkeypatch.setattr(traffic, "_NUMBERS_AT_ONCE", 20)
     model = make_model(variant=variant)
     chance, bands, expected = (
         model.parameters.receive_probability(),

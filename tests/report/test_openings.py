@@ -6,14 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tmmsb_spark.analysis.direction import Direction
-from tmmsb_spark.analysis.openings import opened_traffic
+from tmmsb_spark.analysis.direction import Direction, opened_traffic
 from tmmsb_spark.inference.block import NEW, REPLY, UNMARKED, Block
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import write_tables
 from tmmsb_spark.storage.model_folder import StoredModel, write_model
-from tmmsb_spark.workflows.conversations import TABLES, as_table, shares_of
+from tmmsb_spark.workflows.model_building import TABLES, as_table, shares_of
 
 
 def two_teams(folder, opened_back, marked_shares):

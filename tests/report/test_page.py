@@ -10,7 +10,6 @@ from tests.report.helpers import write_report
 from tmmsb_spark.inference import refit
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.report import page as report_page
-from tmmsb_spark.report import search
 
 ODD_NAMES = ["</script><script>alert(1)</script>", "$x$", "=1+1", '"><img src=x>', "{{ 7 * 7 }}"]
 
@@ -82,7 +81,7 @@ def test_one_group_without_spark(make_model, tmp_path):
 
 
 def test_a_true_model_says_whom_the_search_covers(make_model, monkeypatch, tmp_path):
-    monkeypatch.setattr(search, "MOST_PEOPLE", 70)
+    monkeypatch.setattr("tmmsb_spark.report.page.MOST_PEOPLE", 70)
     model = make_model(people=90, k=3, messages=900, simulated=True, objective=[])
     write_report(model, str(tmp_path / "r.html"))
     page = Page(tmp_path / "r.html")

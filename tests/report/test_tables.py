@@ -5,7 +5,7 @@ import pytest
 
 from tests.report.test_page import ODD_NAMES, Page
 from tmmsb_spark import analyze
-from tmmsb_spark.analysis.notebook import model_html
+from tmmsb_spark.analysis.tables import model_html
 
 COLUMNS = {
     "people": "person name department internal active group division stability",

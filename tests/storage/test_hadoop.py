@@ -16,8 +16,8 @@ from tests.storage.test_atomic import (
 )
 from tmmsb_spark.errors import InputError, StorageError
 from tmmsb_spark.storage import cluster
+from tmmsb_spark.storage.cluster import java_errors
 from tmmsb_spark.storage.files import Location
-from tmmsb_spark.storage.hadoop import java_errors
 from tmmsb_spark.storage.output import Output
 
 

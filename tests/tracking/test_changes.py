@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 from scipy import sparse, stats
 
-from tmmsb_spark.analysis.chance import RISK, Shares, shuffled
-from tmmsb_spark.analysis.changes import Comparison
-from tmmsb_spark.inference.activity import messages_among
+from tmmsb_spark.analysis.changes import RISK, Comparison, Shares, shuffled
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.workflows.tracking.periods import Conversations, SlicedMail, Slices, days_around
+from tmmsb_spark.inference.staff import messages_among
+from tmmsb_spark.workflows.tracking.windows import Conversations, SlicedMail, Slices, days_around
 
 K, SIZE, WEEKS, DAY = 6, 12, 30, 86_400
 GROUPS = np.repeat(np.arange(K), SIZE)

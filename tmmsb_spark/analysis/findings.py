@@ -9,9 +9,9 @@ import numpy as np
 
 from tmmsb_spark.analysis.direction import Direction, Link, lopsided_links
 from tmmsb_spark.analysis.directory import Attribute, Directory
-from tmmsb_spark.analysis.key_people import key_people
 from tmmsb_spark.analysis.memberships import MEMBER_SHARE, spanners
 from tmmsb_spark.analysis.org_chart import OrgChart
+from tmmsb_spark.analysis.people import key_people
 from tmmsb_spark.analysis.stability import REFITS, refits
 from tmmsb_spark.analysis.text import percent, safe_label
 from tmmsb_spark.analysis.traffic import Traffic

@@ -10,8 +10,8 @@ from tmmsb_spark.analysis.changes import Change, Comparison
 from tmmsb_spark.analysis.directory import DirectoryOptions, read_directory
 from tmmsb_spark.analysis.names import GroupNames, labels_of, name_groups, read_group_names
 from tmmsb_spark.engine.vocabulary import person_ids
-from tmmsb_spark.inference.activity import ENOUGH_MAIL
 from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.staff import ENOUGH_MAIL
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, read_model
 from tmmsb_spark.workflows.tracking.folder import Tracked

@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from tmmsb_spark.inference.activity import ENOUGH_MAIL
 from tmmsb_spark.inference.block import LARGEST_CONVERSATION
+from tmmsb_spark.inference.pairs import in_threads, one_blas_thread, threads_for
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.refit import Refits, check_pairs
-from tmmsb_spark.inference.threads import in_threads, one_blas_thread, threads_for
+from tmmsb_spark.inference.staff import ENOUGH_MAIL
 from tmmsb_spark.storage.model_folder import StoredModel
 
 logger = logging.getLogger(__name__)

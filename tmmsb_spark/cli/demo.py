@@ -6,8 +6,7 @@ from tmmsb_spark.cli import report
 from tmmsb_spark.cli.options import add_output_arguments, add_seed_argument
 from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.summaries import describe
-from tmmsb_spark.demo.company import TEAMS
-from tmmsb_spark.demo.folder import DEMO, recovery_of, write_company
+from tmmsb_spark.demo import DEMO, TEAMS, recovery_of, write_company
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.output import Output
 

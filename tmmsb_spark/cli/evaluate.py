@@ -10,7 +10,7 @@ from tmmsb_spark.cli.session import spark_session
 from tmmsb_spark.cli.summaries import describe_labels, describe_tasks, describe_test, figure
 from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.evaluation.labels import read_labels
-from tmmsb_spark.evaluation.ranking import MEASURES, RECALL_AT
+from tmmsb_spark.evaluation.prediction import MEASURES, RECALL_AT
 from tmmsb_spark.storage.model_folder import read_model
 from tmmsb_spark.storage.output import Output, OutputKind
 from tmmsb_spark.workflows.evaluate import evaluate_model

@@ -14,8 +14,8 @@ from tmmsb_spark.inference.options import BURSTS, INFERENCES, FitOptions, check_
 from tmmsb_spark.inference.variants import VARIANTS
 
 if TYPE_CHECKING:
-    from tmmsb_spark.workflows.automated import Overrides
     from tmmsb_spark.workflows.fit import FitPlan
+    from tmmsb_spark.workflows.staff import Overrides
 
 
 def add_k_or_auto_argument(parser: argparse.ArgumentParser) -> None:
@@ -133,7 +133,7 @@ def fit_plan(args: argparse.Namespace) -> "FitPlan":
 
 
 def overrides(args: argparse.Namespace) -> "Overrides":
-    from tmmsb_spark.workflows.automated import Overrides  # it imports Spark
+    from tmmsb_spark.workflows.staff import Overrides  # it imports Spark
 
     return Overrides.of(args.automated, args.not_automated, args.pseudonym_key)
 

@@ -19,7 +19,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.options import zone_named
 from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.model_folder import read_model
-from tmmsb_spark.workflows.nightly.choices import CHOSEN_AGAIN
+from tmmsb_spark.workflows.nightly.fitting import CHOSEN_AGAIN
 from tmmsb_spark.workflows.nightly.request import Request, check_request
 from tmmsb_spark.workflows.nightly.run import Record, Run
 from tmmsb_spark.workflows.nightly.scoring import ALARM, STRONG_ALARM

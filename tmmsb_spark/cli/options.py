@@ -5,15 +5,66 @@ import difflib
 import json
 import math
 import tomllib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from typing import Any, NoReturn, TypeVar
 
-from tmmsb_spark.cli import glue
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.session import read_before_session
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.storage.cluster import is_from_glue
+
+# AWS Glue passes only ``--key value`` pairs, and among them a number of its own. So there the input
+# is given as ``--input PATH``, and a switch as ``--overwrite true``.
+
+# Those of Glue's reference of job parameters, and those that its launcher adds.
+_OWN_FLAGS = (
+    *("JOB_*", "WORKFLOW_*", "SECURITY_CONFIGURATION", "TempDir", "RedshiftTempDir"),
+    *("enable-*", "disable-proxy*", "extra-*", "job-*", "glue-*", "internal-*", "tenant-*"),
+    *("continuous-log-*", "custom-log*", "customer-*-env-vars", "spark-event-logs-path"),
+    *("additional-python-modules", "python-modules-installer-option", "python-virtual-env*"),
+    *("auto-scale-within-microbatch", "continuation-option", "datalake-formats", "encryption-type"),
+    *("executor-cores", "scriptLocation", "use-postgres-driver", "user-jars-first"),
+    *("write-shuffle-*", "class", "conf", "debug", "endpoint", "mode"),
+)
+_YES, _NO = ("true", "yes", "y", "on", "1"), ("false", "no", "n", "off", "0")
+
+
+def ordinary_arguments(
+    argv: Sequence[str], actions: Mapping[str, argparse.Action]
+) -> tuple[list[str], list[str]]:
+    """The same as a command line, and the switches that are turned off."""
+    groups: list[list[str]] = [[]]
+    for word in argv:
+        if word.startswith("--"):
+            groups.append(word.split("=", 1))
+        else:
+            groups[-1].append(word)
+    inputs, options, switched_off = groups[0], [], []
+    for flag, *values in groups[1:]:
+        action = actions.get(flag)
+        if flag == "--input":
+            inputs += values
+        elif action is None and any(fnmatchcase(flag, f"--{own}") for own in _OWN_FLAGS):
+            continue
+        elif action is None:
+            raise InputError(f"{flag} is neither an option of this job nor one of AWS Glue's.")
+        elif action.nargs != 0:
+            options += [flag, *values]
+        elif _is_on(flag, values):
+            options.append(flag)
+        else:
+            switched_off.append(flag)
+    return inputs + options, switched_off
+
+
+def _is_on(flag: str, values: list[str]) -> bool:
+    answer = " ".join(values).strip().lower() if values else "true"
+    if answer not in _YES + _NO:
+        raise InputError(f"{flag} takes true or false, not {answer!r}.")
+    return answer in _YES
+
 
 T = TypeVar("T")
 
@@ -42,7 +93,7 @@ class JobParser(argparse.ArgumentParser):
         """The file's settings become flags, so argparse checks them as it does any other."""
         switched_off: list[str] = []
         if is_from_glue(argv):
-            argv, switched_off = glue.ordinary_arguments(argv, self._option_string_actions)
+            argv, switched_off = ordinary_arguments(argv, self._option_string_actions)
         finder = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
         finder.add_argument("--config", nargs="?")
         path = finder.parse_known_args(argv)[0].config

@@ -17,9 +17,8 @@ from tmmsb_spark.cli.terminal import table
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.clean.addresses import split_addresses
-from tmmsb_spark.recipients.history import MOST_RECIPIENTS, NO_TIME
+from tmmsb_spark.recipients.history import LIVE_WINDOW, MOST_RECIPIENTS, NO_TIME
 from tmmsb_spark.recipients.ranker import check_top
-from tmmsb_spark.recipients.windows import LIVE_WINDOW
 
 logger = logging.getLogger(__name__)
 

@@ -127,7 +127,7 @@ def _refuse_log_arguments(args: argparse.Namespace) -> None:
 def _fitted(args: argparse.Namespace, stack: ExitStack) -> tuple[StoredModel, list[str]]:
     """The model lasts until ``stack`` closes."""
     from tmmsb_spark.cli.summaries import describe_choices
-    from tmmsb_spark.workflows.report import fitted_model
+    from tmmsb_spark.workflows.model_building import fitted_model
 
     plan = fit_plan(args)
     check_input(args)

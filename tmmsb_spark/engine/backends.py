@@ -20,8 +20,7 @@ from tmmsb_spark.inference.em import Backend, InMemory, Iteration, unfinished
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.replies import Damping
 from tmmsb_spark.inference.spectral import EdgeWeights, SumEdges, held_here
-from tmmsb_spark.inference.state import Restart, fits_one_task
-from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.state import Restart, Sums, fits_one_task
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -8,7 +8,7 @@ from tmmsb_spark.engine.packed_log import PackedLog
 from tmmsb_spark.engine.reduction import reduce_by_range
 from tmmsb_spark.inference.block import Block, joined
 from tmmsb_spark.inference.em import Iteration, update_range
-from tmmsb_spark.inference.sums import Sums, Update
+from tmmsb_spark.inference.state import Sums, Update
 
 T = TypeVar("T")
 

@@ -26,10 +26,9 @@ from tmmsb_spark.engine.parts import PARTITION_BYTES, Parts, Rows
 from tmmsb_spark.engine.reduction import people_ranges, sum_by_person
 from tmmsb_spark.engine.vocabulary import Batch, NamedBatch, Vocabulary, gathered, with_ids
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.inference import home
+from tmmsb_spark.inference import staff
 from tmmsb_spark.inference.block import Block, added_up, joined, narrowed
-from tmmsb_spark.inference.state import Activity
-from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.state import Activity, Sums
 
 T = TypeVar("T")
 
@@ -99,10 +98,10 @@ class PackedLog:
 
     def among(self, rows: np.ndarray) -> "PackedLog":
         """The mail among these people, who are numbered in this order."""
-        ids = self.resources.enter_context(broadcast(self.spark, home.ids_of(rows, self.people)))
+        ids = self.resources.enter_context(broadcast(self.spark, staff.ids_of(rows, self.people)))
 
         def renumbered(batch: Batch) -> Batch:
-            block, kept = home.among(batch.block, ids.value)
+            block, kept = staff.among(batch.block, ids.value)
             return Batch(block, batch.times[kept])
 
         return self._part(renumbered, rows)

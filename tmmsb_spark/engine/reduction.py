@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from tmmsb_spark.engine.parts import PARTITION_BYTES, Parts
-from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.state import Sums
 
 T = TypeVar("T")
 U = TypeVar("U")

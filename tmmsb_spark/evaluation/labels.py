@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.evaluation.ranking import mean, standard_error
+from tmmsb_spark.evaluation.prediction import mean, standard_error
 from tmmsb_spark.people.pseudonyms import errors_redacted
 from tmmsb_spark.readers.clean.addresses import clean_address
 from tmmsb_spark.readers.files.small_tables import read_rows

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tmmsb_spark.evaluation.ranking import count_ahead
+from tmmsb_spark.evaluation.prediction import count_ahead
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.recipients import arrays
 from tmmsb_spark.recipients.groups import GroupChances

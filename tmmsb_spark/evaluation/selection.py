@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.evaluation.ranking import mean, moments, standard_error, sum_each
+from tmmsb_spark.evaluation.prediction import mean, moments, standard_error, sum_each
 from tmmsb_spark.evaluation.splits import Draw
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.em import Backend

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from tmmsb_spark.inference.block import Block
-from tmmsb_spark.inference.home import without
+from tmmsb_spark.inference.staff import without
 
 FEWEST_MESSAGES = 20  # below which shares say nothing
 _REGULAR = 10  # messages

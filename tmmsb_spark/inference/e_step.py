@@ -10,8 +10,7 @@ from scipy import sparse
 from tmmsb_spark.inference.block import LARGEST_CONVERSATION, Block, broadcast_weights
 from tmmsb_spark.inference.kernel import Roles, roles_of
 from tmmsb_spark.inference.replies import Damping
-from tmmsb_spark.inference.state import State
-from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.state import State, Sums
 from tmmsb_spark.inference.variants.base import RoleSums, Variant
 
 _ROLE_ENTRIES = 8_000_000  # messages × roles at a time; malloc reuses this much without page faults

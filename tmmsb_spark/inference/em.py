@@ -15,8 +15,7 @@ from tmmsb_spark.inference.mean_field import MeanField
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.replies import Damping, replies_collapsed, span_of
 from tmmsb_spark.inference.spectral import SumEdges, held_here
-from tmmsb_spark.inference.state import Activity, People, Restart, State
-from tmmsb_spark.inference.sums import Sums, Update
+from tmmsb_spark.inference.state import Activity, People, Restart, State, Sums, Update
 from tmmsb_spark.inference.variants import VARIANTS, Variant
 
 T = TypeVar("T")

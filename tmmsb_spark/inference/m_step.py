@@ -13,8 +13,7 @@ from tmmsb_spark.inference.dirichlet import (
     row_sums,
 )
 from tmmsb_spark.inference.e_step import Totals, role_sums
-from tmmsb_spark.inference.state import People, State
-from tmmsb_spark.inference.sums import Sums, Update
+from tmmsb_spark.inference.state import People, State, Sums, Update
 from tmmsb_spark.inference.variants.base import Refined, Variant
 
 ROUNDS = 3  # of the per-person step, for each E-step

@@ -12,8 +12,7 @@ from scipy.special import softmax, xlogy
 from tmmsb_spark.inference.block import Block
 from tmmsb_spark.inference.dirichlet import TINY, divergence, expected_log, purity, row_sums
 from tmmsb_spark.inference.m_step import with_next_prior
-from tmmsb_spark.inference.state import People, State
-from tmmsb_spark.inference.sums import Sums, Update
+from tmmsb_spark.inference.state import People, State, Sums, Update
 from tmmsb_spark.inference.variants import VARIANTS
 
 ALTERNATIONS = 5  # between the sender's φ and the receivers', in each iteration

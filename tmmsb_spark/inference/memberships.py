@@ -18,8 +18,7 @@ from tmmsb_spark.inference.e_step import Statistics, Totals, role_sums
 from tmmsb_spark.inference.m_step import ROUNDS
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.replies import Damping
-from tmmsb_spark.inference.state import People, State
-from tmmsb_spark.inference.sums import Sums, Update
+from tmmsb_spark.inference.state import People, State, Sums, Update
 from tmmsb_spark.inference.variants import VARIANTS
 from tmmsb_spark.inference.variants.base import RoleSizes
 

@@ -1,4 +1,10 @@
-"""The kernel of the quick fits of pair counts: those that choose k, and the refits."""
+"""The kernel of the quick fits of pair counts, which choose k and refit, and their threads."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -42,3 +48,34 @@ def masked(matrix: sparse.csr_array, is_kept: np.ndarray) -> sparse.csr_array:
     kept_before = running_sums(is_kept, matrix.indptr.dtype)
     arrays = matrix.data[is_kept], matrix.indices[is_kept], kept_before[matrix.indptr]
     return sparse.csr_array(arrays, shape=matrix.shape)
+
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_LEAST_PAIRS = 20_000  # with fewer, threads would mostly wait for the GIL
+_BYTES_AT_ONCE = 8 << 30
+_BYTES_A_PAIR, _BYTES_A_MEMBERSHIP = 25, 70  # at the peak of a fit of pairs
+
+
+def threads_for(pairs: int, memberships: int) -> int:
+    """How many fits of this size to run at once. ``memberships`` is people × groups."""
+    if pairs < _LEAST_PAIRS:
+        return 1
+    size = _BYTES_A_PAIR * pairs + _BYTES_A_MEMBERSHIP * memberships
+    return max(1, min(os.cpu_count() or 1, _BYTES_AT_ONCE // size))
+
+
+def in_threads(work: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
+    if threads == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(work, items)
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Beside threads of ours, those of BLAS would only spin and take their cores."""
+    from threadpoolctl import threadpool_limits  # the driver alone has it
+
+    return threadpool_limits(1, "blas")

@@ -18,8 +18,7 @@ from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.regrouping import likelihood_of, regrouped
 from tmmsb_spark.inference.replies import Damping
 from tmmsb_spark.inference.spectral import Spectrum, decompose, held_here
-from tmmsb_spark.inference.state import Activity
-from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.state import Activity, Sums
 from tmmsb_spark.inference.variants import VARIANTS
 
 MOST_PAIRS_REFITTED = 150_000_000  # a report needs about 100 bytes a pair

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from tmmsb_spark.inference.block import rows_by_value
 from tmmsb_spark.inference.spectral import EdgeWeights, SumEdges
-from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.state import Sums
 
 # A split must gain this many times what a merge loses. Its halves are fitted to these very edges,
 # so even a uniform group shows a gain, and a large one shows more than a small real group is worth.

@@ -13,8 +13,7 @@ from scipy import sparse
 
 from tmmsb_spark.inference.block import compact_ids
 from tmmsb_spark.inference.replies import Damping
-from tmmsb_spark.inference.state import Activity
-from tmmsb_spark.inference.sums import Sums
+from tmmsb_spark.inference.state import Activity, Sums
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from tmmsb_spark.engine.held_parts import HeldParts
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.parts import HeldParts, Parts
 from tmmsb_spark.engine.workers import prepare_workers
 from tmmsb_spark.errors import InputError, check_options, input_error_in
 from tmmsb_spark.people.pseudonyms import PseudonymKey, errors_redacted, is_pseudonym

@@ -13,7 +13,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import Block, Columns
 from tmmsb_spark.recipients import arrays
 from tmmsb_spark.recipients.groups import NEWCOMER_QUANTILE, GroupChances
-from tmmsb_spark.recipients.history import Drafts, History
+from tmmsb_spark.recipients.history import Drafts, History, LiveWindows, StoredWindows, Windows
 from tmmsb_spark.recipients.network import Calibration, Network
 from tmmsb_spark.recipients.votes import (
     ALARM_REASONS,
@@ -27,7 +27,6 @@ from tmmsb_spark.recipients.votes import (
     shares_of,
     suggestion_text,
 )
-from tmmsb_spark.recipients.windows import LiveWindows, StoredWindows, Windows
 
 MOST_SUGGESTIONS = 1000
 FEATURES = 8 + 2 * len(Vote)

@@ -18,6 +18,7 @@ from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.recipients.answers import Questions
 from tmmsb_spark.recipients.arrays import everyone_on
 from tmmsb_spark.recipients.history import (
+    LIVE_WINDOW,
     MOST_RECIPIENTS,
     NO_TIME,
     Drafts,
@@ -25,7 +26,6 @@ from tmmsb_spark.recipients.history import (
     in_order,
     person_codes,
 )
-from tmmsb_spark.recipients.windows import LIVE_WINDOW
 
 _ANSWER_LOAD = 20  # answering a row costs about as much as remembering so many
 _SAMPLE_ROWS = 20_000

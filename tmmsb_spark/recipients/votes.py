@@ -8,8 +8,7 @@ from scipy import sparse
 
 from tmmsb_spark.inference.block import Block, positions
 from tmmsb_spark.recipients import arrays
-from tmmsb_spark.recipients.history import History
-from tmmsb_spark.recipients.windows import FAST, SENT_SLOW, SLOW, Windows, round_exactly
+from tmmsb_spark.recipients.history import FAST, SENT_SLOW, SLOW, History, Windows, round_exactly
 
 # What a window says about a person and a draft: kernel-weighted votes of its participant sets.
 #

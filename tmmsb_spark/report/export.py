@@ -23,7 +23,7 @@ from tmmsb_spark.analysis.people import people_table
 from tmmsb_spark.analysis.tables import Analysis, analysis_with
 from tmmsb_spark.errors import InputError, check_choice
 from tmmsb_spark.inference.pairs import masked
-from tmmsb_spark.readers.files.spreadsheets import as_cell
+from tmmsb_spark.readers.files.archives import as_cell
 from tmmsb_spark.report.style import group_colour
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel

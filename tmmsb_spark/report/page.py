@@ -4,39 +4,111 @@ import base64
 import hashlib
 import logging
 import os
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from textwrap import wrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jinja2.utils import htmlsafe_json_dumps
 from matplotlib.figure import Figure
 
 from tmmsb_spark.analysis.coverage import several_addresses
 from tmmsb_spark.analysis.disclosure import rounded
-from tmmsb_spark.analysis.expectations import predicted_counts
 from tmmsb_spark.analysis.findings import LEAST_SUPPORT, Group, Person
 from tmmsb_spark.analysis.memberships import MEMBER_SHARE, largest_first
 from tmmsb_spark.analysis.names import labels_of
 from tmmsb_spark.analysis.stability import FIRM, REFITS
-from tmmsb_spark.analysis.tables import Analysis
-from tmmsb_spark.analysis.traffic import Bands
+from tmmsb_spark.analysis.tables import Analysis, Tables
+from tmmsb_spark.analysis.text import safe_label
+from tmmsb_spark.analysis.traffic import Bands, predicted_counts
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.inference.activity import ENOUGH_MAIL
+from tmmsb_spark.inference.staff import ENOUGH_MAIL
 from tmmsb_spark.people.domains import domains_of
 from tmmsb_spark.people.pseudonyms import key_id_of
 from tmmsb_spark.readers.files.small_tables import File
 from tmmsb_spark.readers.records import REASONS
 from tmmsb_spark.report import plots
 from tmmsb_spark.report.maps import MOST_CIRCLES, map_of
-from tmmsb_spark.report.matrices import SHADES, Matrix, heat_maps, messages_between
-from tmmsb_spark.report.search import as_many_as_fit, searchable
-from tmmsb_spark.report.style import DARK_SHADE, SHADE_COLOURS, group_colour, png, with_palette
-from tmmsb_spark.report.templating import asset, environment
+from tmmsb_spark.report.plots import SHADES, Matrix, heat_maps, messages_between
+from tmmsb_spark.report.style import (
+    DARK_SHADE,
+    SHADE_COLOURS,
+    asset,
+    environment,
+    group_colour,
+    png,
+    with_palette,
+)
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.storage.output import Output, OutputKind
+
+MOST_PEOPLE = 20_000
+_LONGEST_TEXT = 320
+
+
+class Entry(NamedTuple):
+    """page.js reads these fields by position. Shares are in per cent."""
+
+    address: str
+    row: int  # in the table "people"
+    name: str  # empty where the directory has none, like the department
+    department: str
+    sent: int
+    received: int
+    status: int  # a position in page.js's STATUS
+    stability: int
+    shares: list[list[int]]  # group, share
+    colleagues: list[list[int]]  # group, their row, messages
+    reliance: list[list[int]]  # group, other group, share
+
+
+def searchable(tables: Tables) -> list[Entry]:
+    """The active staff, then everyone else; the busiest first."""
+    people = tables["people"]
+    rows = np.lexsort((-(people["sent"] + people["received"]), ~people["active"]))[:MOST_PEOPLE]
+    row_of = pd.Index(people["person"]).get_indexer
+
+    def by_person(name: str, values: Callable[[pd.DataFrame], list]) -> dict[int, list[list[int]]]:
+        table, found = tables[name], defaultdict(list)
+        table = table[table["person"].isin(people["person"].iloc[rows])]
+        numbers = np.rint(np.column_stack([table["group"], *values(table)])).astype(int).tolist()
+        for row, own in zip(row_of(table["person"]).tolist(), numbers, strict=True):
+            found[row].append(own)
+        return found
+
+    shares = by_person("memberships", lambda own: [100 * own["membership"]])
+    colleagues = by_person("colleagues", lambda own: [row_of(own["colleague"]), own["messages"]])
+    reliance = by_person("reliance", lambda own: [own["other_group"], 100 * own["share"]])
+    status = np.select([people["active"], people["automated"], people["internal"]], [0, 1, 2], 3)
+    has_groups = people["active"] | (status == 3) & (people.eval("sent + received") >= ENOUGH_MAIL)
+    listed = people.assign(status=status, has_groups=has_groups).fillna({"stability": 0})
+    return [
+        Entry(
+            address=safe_label(person["person"], _LONGEST_TEXT),
+            row=row,
+            name=safe_label(person["name"], _LONGEST_TEXT),
+            department=safe_label(person["department"], _LONGEST_TEXT),
+            sent=person["sent"],
+            received=person["received"],
+            status=person["status"],
+            stability=round(100 * person["stability"]),
+            shares=shares[row] if person["has_groups"] else [],
+            colleagues=colleagues[row],
+            reliance=reliance[row],
+        )
+        for row, person in listed.iloc[rows].to_dict("index").items()
+    ]
+
+
+def as_many_as_fit(people: list[Entry], room: int) -> list[Entry]:
+    """The first of them that take ``room`` bytes of the page."""
+    sizes = [len(htmlsafe_json_dumps(person, separators=(",", ":"))) + 1 for person in people]
+    return people[: np.searchsorted(np.cumsum(sizes), room, side="right")]
+
 
 logger = logging.getLogger(__name__)
 

@@ -1,16 +1,21 @@
-"""The look that all plots share."""
+"""The look that all pages and plots share."""
 
 import colorsys
 import io
 import warnings
 from collections.abc import Callable
+from importlib import resources
 from typing import Any
 
+import jinja2
 import matplotlib.style
 from matplotlib.colors import LinearSegmentedColormap, to_hex
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from PIL import Image
+
+from tmmsb_spark.analysis.text import percent, safe_label
+from tmmsb_spark.version import __version__
 
 INK, MUTED, RULE, ACCENT = "#1b2733", "#5d6b79", "#dde3e9", "#17608f"
 HEAT = LinearSegmentedColormap.from_list("heat", ["#ffffff", "#a8cde3", "#2f7fb0", "#0b2c4a"])
@@ -67,3 +72,24 @@ def group_colour(group: int) -> str:
         return _PALETTE[group]
     # Steps of the golden ratio keep neighbouring hues apart.
     return to_hex(colorsys.hls_to_rgb(group * 0.618 % 1, 0.42 + 0.1 * (group % 3), 0.5))
+
+
+def environment() -> jinja2.Environment:
+    """It escapes all text."""
+    pages = jinja2.Environment(loader=jinja2.FunctionLoader(asset), autoescape=True)
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    pages.filters.update(number=_number, percent=percent, counted=_counted, label=safe_label)
+    pages.globals.update(stylesheet=asset("page.css"), version=__version__)
+    return pages
+
+
+def asset(name: str) -> str:
+    return (resources.files("tmmsb_spark.report") / "templates" / name).read_text("utf-8")
+
+
+def _number(value: float, digits: int = 0) -> str:
+    return f"{value:,.{digits}f}"
+
+
+def _counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

@@ -26,7 +26,7 @@ from pyarrow import fs
 
 from tmmsb_spark.errors import InputError, StorageError, UnknownFileSystem, first_line, is_transient
 from tmmsb_spark.storage import cluster
-from tmmsb_spark.storage.hadoop import HDFS_SCHEMES, HadoopHandler
+from tmmsb_spark.storage.cluster import HDFS_SCHEMES, HadoopHandler
 
 T = TypeVar("T")
 U = TypeVar("U")

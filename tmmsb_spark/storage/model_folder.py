@@ -15,9 +15,9 @@ import scipy
 from scipy import sparse
 
 from tmmsb_spark.errors import InputError, as_input_error
-from tmmsb_spark.inference.activity import ENOUGH_MAIL
 from tmmsb_spark.inference.block import PairBatch, PairTest, pair_matrix
 from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.staff import ENOUGH_MAIL
 from tmmsb_spark.inference.variants import VARIANTS
 from tmmsb_spark.storage.atomic import read_whole
 from tmmsb_spark.storage.files import Location

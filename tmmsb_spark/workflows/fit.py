@@ -15,19 +15,25 @@ from tmmsb_spark.engine.vocabulary import person_ids
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.k_search import score_ks, search_k
 from tmmsb_spark.evaluation.selection import choose_k
+from tmmsb_spark.inference.folding_in import continued_state, newcomers_folded_in
 from tmmsb_spark.inference.options import FitOptions, check_k, check_size
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.search import best_restarts, parameters_of, run_to_end
 from tmmsb_spark.inference.state import Restart
 from tmmsb_spark.inference.variants import VARIANTS
-from tmmsb_spark.inference.warm_start import continued_state, newcomers_folded_in
 from tmmsb_spark.people.domains import parse_home
 from tmmsb_spark.readers.log import Log
 from tmmsb_spark.readers.plausibility import misreadings
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel, read_model
-from tmmsb_spark.workflows.automated import NO_OVERRIDES, Overrides
-from tmmsb_spark.workflows.staff import Home, StaffMail, Unmasked, staff_for
+from tmmsb_spark.workflows.staff import (
+    NO_OVERRIDES,
+    Home,
+    Overrides,
+    StaffMail,
+    Unmasked,
+    staff_for,
+)
 
 logger = logging.getLogger(__name__)
 

@@ -19,12 +19,12 @@ from tmmsb_spark.engine.tables import write_table
 from tmmsb_spark.engine.vocabulary import PEOPLE, named_block
 from tmmsb_spark.inference.automated import REASONS, find_signs
 from tmmsb_spark.readers.detect.ingested import MARKER
-from tmmsb_spark.readers.files.spreadsheets import as_cell
+from tmmsb_spark.readers.files.archives import as_cell
 from tmmsb_spark.readers.log import Log
 from tmmsb_spark.readers.plausibility import ids_like_times, misreadings
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.output import OutputKind
-from tmmsb_spark.workflows.automated import signs_in
+from tmmsb_spark.workflows.staff import signs_in
 
 MESSAGES = OutputKind("a folder of ingested messages", MARKER)
 LABELS = "_labels.csv"  # Spark and pandas skip names that start with an underscore

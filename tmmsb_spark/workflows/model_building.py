@@ -1,25 +1,103 @@
 """From a fit to a model folder: train on the log's history, count its pairs, and write."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
+from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from tmmsb_spark.engine.backends import Distributed
 from tmmsb_spark.engine.packed_log import PackedLog
+from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.inference.automated import journals
+from tmmsb_spark.inference.block import NEW, UNMARKED, Block, PairBatch
 from tmmsb_spark.inference.parameters import Parameters
+from tmmsb_spark.inference.refit import MOST_PAIRS_REFITTED, check_pairs
 from tmmsb_spark.recipients.training.train import train_recipients
 from tmmsb_spark.storage.atomic import sibling
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.layouts import CHECKPOINTS
-from tmmsb_spark.storage.model_folder import PAIR_COLUMNS, StoredModel, pair_table, write_model
+from tmmsb_spark.storage.model_folder import (
+    PAIR_COLUMNS,
+    StoredModel,
+    pair_table,
+    read_model,
+    write_model,
+)
 from tmmsb_spark.storage.output import Output
-from tmmsb_spark.workflows.conversations import write_conversations
 from tmmsb_spark.workflows.fit import Fit, FitPlan, fit_log
+
+# Each table with its column of counts, and the mark of the messages in it; None for all.
+TABLES = {
+    "conversations": ("messages", None),
+    "openings": ("threads", NEW),
+    "unmarked": ("messages", UNMARKED),
+}
+
+
+def tables_for(messages: int, new: int, replies: int) -> list[str]:
+    """Those of a log that marks so many of its messages as new, and as replies."""
+    if not new:
+        return ["conversations"]
+    return ["conversations", "openings"] + ["unmarked"] * (new + replies < messages)
+
+
+def left_out_of(table: str, model: StoredModel) -> np.ndarray:
+    """The ids of the automated addresses, which take no share.
+
+    Openings are counted just as the log has them, but for a journal's copies of most mail.
+    """
+    is_journal = journals(model.sent, model.received)
+    return np.flatnonzero(model.automated & (is_journal | (table != "openings")))
+
+
+def shares_of(
+    table: str, blocks: Iterable[Block], people: int, left_out: Sequence[int] | np.ndarray = ()
+) -> PairBatch:
+    """What these messages add to a table."""
+    mark, total = TABLES[table][1], sparse.csr_array((people, people))
+    for block in blocks:
+        if mark is not None:
+            block = block.marked(mark)
+        if len(left_out):
+            is_sender_kept = ~np.isin(block.senders, left_out).repeat(block.sizes)
+            block = block.with_deliveries(is_sender_kept & ~np.isin(block.recipients, left_out))
+        total += block.pair_sums(people, block.weights / np.maximum(block.sizes, 1))
+    pairs = total.tocoo()
+    return pairs.row, pairs.col, pairs.data
+
+
+def as_table(table: str, shares: PairBatch) -> pa.Table:
+    senders, recipients, counts = shares
+    columns = senders.astype(np.int32), recipients.astype(np.int32), counts.astype(np.float64)
+    return pa.table(list(columns), ["sender_index", "recipient_index", TABLES[table][0]])
+
+
+def write_conversations(log: PackedLog, model: StoredModel) -> dict[str, int]:
+    """Into the model's folder. Returns what model.json says of the log's marks."""
+    vocabulary, to_batches = log.vocabulary, log.to_batches
+    as_sent: Parts[Block] = log.stored.map(lambda own: (b.block for b in to_batches(own)))
+    for table in tables_for(vocabulary.messages, vocabulary.new, vocabulary.replies):
+        counts, mark = TABLES[table]
+        blocks = log.blocks if mark is None else as_sent  # distinct messages have lost their marks
+        rows = partial(_rows, table, log.people, left_out_of(table, model))
+        columns = f"sender_index int, recipient_index int, {counts} double"
+        blocks.unpacked(rows, columns).write(model.folder / table)
+    return {"new": vocabulary.new, "replies": vocabulary.replies}
+
+
+def _rows(
+    table: str, people: int, left_out: np.ndarray, blocks: Iterator[Block]
+) -> Iterator[pa.RecordBatch]:
+    yield from as_table(table, shares_of(table, blocks, people, left_out)).to_batches(1 << 20)
+
 
 logger = logging.getLogger(__name__)
 
@@ -103,3 +181,25 @@ def _iso(seconds: float) -> str | None:
         return datetime.fromtimestamp(seconds, UTC).isoformat()
     except (ValueError, OverflowError):  # no times, or one beyond the calendar
         return None
+
+
+@contextmanager
+def fitted_model(
+    log: PackedLog, plan: FitPlan, kept: Output | None, anonymous: bool, info: dict[str, Any]
+) -> Iterator[StoredModel]:
+    """A model that is not kept lies in a folder that only this user can read: it names people."""
+    if log.vocabulary.recipients > MOST_PAIRS_REFITTED:  # so that no long fit is made in vain
+        check_pairs(Distributed(log).count_pairs())
+    if kept is None:
+        with TemporaryDirectory(prefix="tmmsb-") as private:
+            folder = Location.of(private) / "model"
+            train_and_save(folder, log, fit_log(log, replace(plan, groups_only=True)), **info)
+            yield read_model(folder)
+        return
+    if anonymous:  # without a checkpoint, which a killed job would leave behind
+        fit = fit_log(log, plan)
+        with kept.staged() as folder:
+            train_and_save(folder, log, fit, **info)
+    else:
+        fit_and_save(log, plan, kept, **info)
+    yield read_model(kept.location)

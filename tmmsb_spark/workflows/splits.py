@@ -9,9 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from tmmsb_spark.engine.broadcast import broadcast
-from tmmsb_spark.engine.held_parts import HeldParts
 from tmmsb_spark.engine.packed_log import PackedLog
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.parts import HeldParts, Parts
 from tmmsb_spark.engine.vocabulary import Batch, NamedBatch, Vocabulary
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.evaluation.splits import lots_of

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.readers.files import archives, spreadsheets
+from tmmsb_spark.readers.files import archives
 from tmmsb_spark.readers.files.small_tables import read_rows
 
 PAGES = {
@@ -130,6 +130,6 @@ REFUSED = {
 def test_limits_and_damage(write, preview, monkeypatch, cause):
     monkeypatch.setattr(archives, "ANY_GROWTH", 1 << 20)
     monkeypatch.setattr(archives, "MAX_MEMBERS", 20)
-    monkeypatch.setattr(spreadsheets, "MAX_ROWS", 100)
+    monkeypatch.setattr(archives, "MAX_ROWS", 100)
     with pytest.raises(InputError, match=f"logs.* {cause}"):
         preview(write("logs", REFUSED[cause]()))

@@ -9,7 +9,7 @@ import pytest
 from chispa import assert_df_equality
 
 from tests.storage.mounts import mount
-from tmmsb_spark.engine import held_parts
+from tmmsb_spark.engine import parts
 from tmmsb_spark.engine.packed_log import named_parts
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.options import ReadOptions
@@ -172,9 +172,9 @@ def test_every_form_holds_the_same_messages_and_the_cache_is_freed(spark, write,
 def test_a_small_log_opened_for_a_fit_sends_its_whole_messages_only_if_asked(
     spark, write, monkeypatch
 ):
-    sent, lasting_broadcast = [], held_parts.lasting_broadcast
+    sent, lasting_broadcast = [], parts.lasting_broadcast
     monkeypatch.setattr(
-        held_parts,
+        parts,
         "lasting_broadcast",
         lambda *given: sent.append(given) or lasting_broadcast(*given),
     )

@@ -56,7 +56,7 @@ def at_home(domains: pa.Array, home: Sequence[str]) -> np.ndarray:
 
 
 def organisations_of(domains: pa.Array) -> tuple[list[str], np.ndarray]:
-    """As ``home.organisations_of``, with pseudonyms for the names."""
+    """As ``staff.organisations_of``, with pseudonyms for the names."""
     registered = [_organisation(text) for text in domains.to_pylist()]
     names, positions = np.unique(np.array(registered, object), return_inverse=True)
     return names.tolist(), positions

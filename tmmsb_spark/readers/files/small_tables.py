@@ -11,15 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.readers.files import (
-    archives,
-    delimited,
-    json_objects,
-    parquet,
-    sources,
-    spreadsheets,
-    streams,
-)
+from tmmsb_spark.readers.files import archives, delimited, json_objects, parquet, sources, streams
 from tmmsb_spark.readers.files.sources import Source
 
 _SEPARATORS = "|", "\t", ";", ","  # in a tie the first wins: commas also stand inside names
@@ -157,7 +149,7 @@ def _cells(value: Any, path: tuple[str, ...]) -> Iterator[tuple[str, str]]:
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _cells(inner, (*path, str(key)))
     else:
-        yield ".".join(path), spreadsheets.text_of(value).strip()
+        yield ".".join(path), archives.text_of(value).strip()
 
 
 def _text_rows(

@@ -13,7 +13,7 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.inference.block import scramble
 from tmmsb_spark.people.identities import whole
 from tmmsb_spark.readers import formats
-from tmmsb_spark.readers.clean.addresses import NAME_BEFORE_ADDRESS, is_surname_first
+from tmmsb_spark.readers.clean.addresses import NAME_BEFORE_ADDRESS, People, is_surname_first
 from tmmsb_spark.readers.clean.arrays import (
     Pairs,
     coded,
@@ -27,10 +27,8 @@ from tmmsb_spark.readers.clean.arrays import (
     texts_at,
 )
 from tmmsb_spark.readers.clean.events import Events, others
-from tmmsb_spark.readers.clean.merging import DELIVERS, EXPANDS
-from tmmsb_spark.readers.clean.people import People
+from tmmsb_spark.readers.clean.merging import DELIVERS, EXPANDS, routes_in
 from tmmsb_spark.readers.clean.replies import PARENTS, decoded_subjects, has_prefix, reply_codes
-from tmmsb_spark.readers.clean.routing import routes_in
 from tmmsb_spark.readers.clean.times import TimeStyle, clocks_seen, instants, is_midnight
 from tmmsb_spark.readers.clean.values import as_text
 from tmmsb_spark.readers.detect.inventory import joins_on_time

@@ -20,8 +20,7 @@ from tmmsb_spark.readers import formats
 from tmmsb_spark.readers.clean.arrays import any_repeat
 from tmmsb_spark.readers.clean.events import Events
 from tmmsb_spark.readers.clean.filters import Filters, activity, summed, without_aliases
-from tmmsb_spark.readers.clean.merging import merged
-from tmmsb_spark.readers.clean.routing import routed_people
+from tmmsb_spark.readers.clean.merging import merged, routed_people
 from tmmsb_spark.readers.counters import Counters, Counts
 from tmmsb_spark.readers.detect.inventory import FileGroup, Inventory, joins_on_time
 from tmmsb_spark.readers.formats.base import Layout

@@ -16,8 +16,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from tmmsb_spark.engine.broadcast import lasting_broadcast, parallelism, runs_on_driver
-from tmmsb_spark.engine.held_parts import HeldParts
-from tmmsb_spark.engine.parts import Parts
+from tmmsb_spark.engine.parts import HeldParts, Parts
 from tmmsb_spark.errors import InputError
 from tmmsb_spark.readers.clean.dataframes import column
 from tmmsb_spark.readers.detect.inventory import Inventory

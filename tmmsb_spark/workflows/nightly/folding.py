@@ -10,18 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from tmmsb_spark.engine.vocabulary import Batch, NamedBatch, person_ids
-from tmmsb_spark.inference.activity import ENOUGH_MAIL, messages_among
 from tmmsb_spark.inference.block import NEW, REPLY, Block, PairBatch, with_more
 from tmmsb_spark.inference.folding_in import Posterior, folded_in
-from tmmsb_spark.inference.home import among, without
 from tmmsb_spark.inference.replies import LONGEST_GAP, Damping, Threads
+from tmmsb_spark.inference.staff import ENOUGH_MAIL, among, messages_among, without
 from tmmsb_spark.recipients.tables import read_history, write_history
 from tmmsb_spark.recipients.training.digest import Digest, Located
 from tmmsb_spark.recipients.training.train import Extent, keep_training
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import write_tables
 from tmmsb_spark.storage.model_folder import StoredModel, damage_reported, pair_table, write_model
-from tmmsb_spark.workflows.conversations import as_table, left_out_of, shares_of, tables_for
+from tmmsb_spark.workflows.model_building import as_table, left_out_of, shares_of, tables_for
 
 
 class Addition:

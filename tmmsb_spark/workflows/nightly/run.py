@@ -21,12 +21,10 @@ from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import MODEL, StoredModel, read_info, read_model
 from tmmsb_spark.workflows.fit import FitPlan
 from tmmsb_spark.workflows.nightly import scoring
-from tmmsb_spark.workflows.nightly.filters import ReadingRecord
 from tmmsb_spark.workflows.nightly.fitting import Fitter
 from tmmsb_spark.workflows.nightly.intake import take_in
-from tmmsb_spark.workflows.nightly.mail import StoredMail
-from tmmsb_spark.workflows.nightly.request import ONE_DAY, Request
-from tmmsb_spark.workflows.nightly.rows import midnight
+from tmmsb_spark.workflows.nightly.mail import StoredMail, midnight
+from tmmsb_spark.workflows.nightly.request import ONE_DAY, ReadingRecord, Request
 from tmmsb_spark.workflows.nightly.scoring import last_day_seen, score_day
 from tmmsb_spark.workflows.nightly.store import NO_MAIL, Store, model_path, summed, without_names
 from tmmsb_spark.workflows.staff import Unmasked

@@ -18,9 +18,8 @@ from tmmsb_spark.recipients.batch import score
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import parquet_files, read_parquet
 from tmmsb_spark.storage.model_folder import StoredModel
-from tmmsb_spark.workflows.nightly.mail import StoredMail
+from tmmsb_spark.workflows.nightly.mail import SCHEMA, StoredMail
 from tmmsb_spark.workflows.nightly.request import ONE_DAY
-from tmmsb_spark.workflows.nightly.rows import SCHEMA
 from tmmsb_spark.workflows.nightly.store import SCORES
 
 ALARM, STRONG_ALARM = 2, 3  # the surprise of one ordinary message in 100, and in 1,000

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmmsb_spark.inference.activity import ENOUGH_MAIL
 from tmmsb_spark.inference.em import Backend, Collapsed, Iteration, Outcome, iterate
 from tmmsb_spark.inference.init import first_state, smoothed
 from tmmsb_spark.inference.memberships import ClosingIteration, Estimate
 from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
-from tmmsb_spark.inference.state import Activity, People, Restart, State
-from tmmsb_spark.inference.sums import Update
+from tmmsb_spark.inference.staff import ENOUGH_MAIL
+from tmmsb_spark.inference.state import Activity, People, Restart, State, Update
 from tmmsb_spark.inference.variants import VARIANTS
 
 # Decide who has changed group, from counts of each person's mail by group.

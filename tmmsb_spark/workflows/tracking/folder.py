@@ -26,8 +26,7 @@ from tmmsb_spark.storage.migrations import TRACKING_VERSION, migrate_tracking
 from tmmsb_spark.storage.model_folder import StoredModel, require
 from tmmsb_spark.storage.output import OutputKind
 from tmmsb_spark.workflows.tracking.chain import Carried, MoveCounts, Moves
-from tmmsb_spark.workflows.tracking.periods import SlicedMail
-from tmmsb_spark.workflows.tracking.windows import Calendar
+from tmmsb_spark.workflows.tracking.windows import Calendar, SlicedMail
 
 TRACKING = OutputKind("the output of track", "track.json")
 PAGE = OutputKind("the page of track", "tmmsb-spark track", is_file=True)

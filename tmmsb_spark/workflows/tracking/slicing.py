@@ -9,12 +9,12 @@ from scipy import sparse
 
 from tmmsb_spark.engine.broadcast import broadcast
 from tmmsb_spark.engine.packed_log import PackedLog
-from tmmsb_spark.inference.activity import messages_among
 from tmmsb_spark.inference.block import Block, rows_by_value
+from tmmsb_spark.inference.staff import messages_among
 from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.formats import parquet, parquet_files
 from tmmsb_spark.workflows.splits import WindowTotals, timed
-from tmmsb_spark.workflows.tracking.periods import Conversations, SlicedMail, Slices, days_around
+from tmmsb_spark.workflows.tracking.windows import Conversations, SlicedMail, Slices, days_around
 
 _COLUMNS = "slice int, sender int, recipient int, conversations double"
 

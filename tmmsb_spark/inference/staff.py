@@ -1,18 +1,20 @@
-"""Tell the organisation's own domains from its log, and take out the mail among its staff.
+"""Whose mail defines the groups: the organisation's own people, if they have enough of it."""
 
-A log holds all of the staff's mail, and only that part of an outsider's which touches them. So a
-domain is the organisation's own if the log shows its people writing among themselves.
-"""
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
 
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.block import Block, summable
 from tmmsb_spark.people.domains import domains_of, is_provider, organisation_of
+
+# Tell the organisation's own domains from its log, and take out the mail among its staff. A log
+# holds all of the staff's mail, and only that part of an outsider's which touches them. So a domain
+# is the organisation's own if the log shows its people writing among themselves.
 
 _LEAST_TALKERS = 3  # a newsletter that is addressed to its own list has fewer
 _LEAST_WITHIN = 0.1  # of what a domain sends; on a public list, nearly all goes to others too
-_LEAST_SHARE = 0.005  # of the log; a little of any domain's mail arrives by Bcc or is forwarded
+_LEAST_OF_LOG = 0.005  # of the log; a little of any domain's mail arrives by Bcc or is forwarded
 _LEAST_COVER = 0.85  # of the messages have staff on them; the rest came by Bcc or through a list
 _MOST_DOMAINS = 10  # more are a community of organisations
 
@@ -36,7 +38,7 @@ def detect_home(messages: Block, names: list[str], organisations: np.ndarray) ->
     home: list[str] = []
     while len(left) and len(home) < _MOST_DOMAINS:
         within = _mail_within(left, organisations, len(names)) * is_candidate
-        if within.max() < _LEAST_SHARE * len(messages):
+        if within.max() < _LEAST_OF_LOG * len(messages):
             break
         largest = int(within.argmax())
         home.append(names[largest])
@@ -80,3 +82,45 @@ def _mail_within(messages: Block, organisations: np.ndarray, count: int) -> np.n
 def _untouched_by(messages: Block, is_known: np.ndarray) -> Block:
     """The messages that none of these people is on."""
     return messages.take(np.flatnonzero(~messages.touches(is_known)))
+
+
+ENOUGH_MAIL = 10  # with fewer messages, a membership may only be the prior's
+_MOST_RECEIPTS = 30  # at 10, the people of large departments drop out, and groups are less steady
+_LEAST_SHARE = 0.75  # of the staff's messages, which those who define the groups must account for
+_LEAST_A_GROUP, _USUAL_GROUPS = 5, 4  # people; groups, while their number is still open
+
+CountAmong = Callable[[np.ndarray], np.ndarray]  # ``messages_among``, over a whole log
+
+
+def messages_among(messages: Block, is_counted: np.ndarray) -> np.ndarray:
+    """By person: what they sent to these people, and received from them.
+
+    A broadcast counts as ``_MOST_RECEIPTS`` messages received, which its recipients share.
+    """
+    people = len(is_counted)
+    kept = messages
+    if not is_counted.all():
+        kept, _ = among(messages, np.where(is_counted, np.arange(people), -1))
+    shares = summable(np.minimum(1, _MOST_RECEIPTS / kept.sizes))
+    receipts = np.repeat(kept.weights * shares, kept.sizes)
+    return kept.sent(people) + np.bincount(kept.recipients, receipts, people)
+
+
+def defining_people(staff_messages: np.ndarray, count: CountAmong, k: int | None) -> np.ndarray:
+    """The ids of those whom the groups are fitted on: the active who write to each other.
+
+    In a short or sparse log they are too few to stand for the staff. Then one message is enough,
+    and failing that a share of a broadcast.
+    """
+
+    def in_touch(is_chosen: np.ndarray) -> np.ndarray:
+        is_everyone = not staff_messages[~is_chosen].any()
+        return np.flatnonzero(staff_messages if is_everyone else count(is_chosen))
+
+    is_active = staff_messages >= ENOUGH_MAIL
+    if staff_messages[is_active].sum() >= _LEAST_SHARE * staff_messages.sum():
+        rows = in_touch(is_active)
+        if len(rows) >= _LEAST_A_GROUP * (k or _USUAL_GROUPS):
+            return rows
+    rows = in_touch(staff_messages >= 1)
+    return rows if len(rows) >= (k or 2) else np.flatnonzero(staff_messages)

@@ -1,1 +1,0 @@
-"""An invented company, from its mail to its report."""
