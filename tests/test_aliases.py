@@ -104,6 +104,7 @@ def test_placing_measuring_and_warm_starts_apply_them(spark, tmmsb, work, tmp_pa
         assert model.summary["aliases"] == work.model.summary["aliases"]
 
 
+@pytest.mark.slow
 def test_under_a_key_they_pass_through_ingest_hashed(tmmsb, work, hashed_model, tmp_path):
     stored = (hashed_model / "model.json").read_text()
     assert "example." not in stored

@@ -47,7 +47,8 @@ def shares(model, table):
     return pd.Series(threads).groupby([names[senders], names[recipients]]).sum()
 
 
-@pytest.mark.parametrize("flags", [(), pytest.param(("--partitions", 3), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [(), ("--partitions", 3)])
 def test_a_journal_and_a_ticket_system_change_nothing(spark, tmmsb, log, tmp_path, flags):
     clean = write_log(tmp_path / "clean.csv", FIRM)
     assert "Automated" not in tmmsb("fit", clean, *QUICK, "--output", tmp_path / "a").out

@@ -24,6 +24,7 @@ def test_a_few_bad_rows_are_skipped_and_counted(model):
     assert (model.summary["messages"], model.summary["skipped_rows"]) == (190, 40)
 
 
+@pytest.mark.slow
 def test_everything_that_fits_or_measures_stops_at_too_many_bad_rows(spark, model, tmp_path):
     rows = as_frame(spark, ROWS + BAD).withColumn("timestamp", F.current_timestamp())
     for call in (
@@ -45,6 +46,7 @@ def test_times_that_leave_day_and_month_open_are_refused(spark):
         TMMSB(k=2).fit(rows)
 
 
+@pytest.mark.slow
 def test_rows_that_differ_at_each_reading_are_measured_as_one_set(spark, model):
     coin = F.udf(lambda: os.urandom(1)[0] < 128, "boolean").asNondeterministic()
     metrics = evaluate(as_frame(spark, ROWS * 5).where(coin()), model, sample=10)

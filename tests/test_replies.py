@@ -58,6 +58,7 @@ def test_the_tables_equal_the_messages_counted_by_hand(spark):
     assert metrics["openings"]["are_marked"] and metrics["tasks"]["openings_are_marked"]
 
 
+@pytest.mark.slow
 def test_a_column_of_parents_serves_too_and_without_one_there_are_no_openings(spark):
     rows = mail()
     parents = rows.pop("is_reply").map({True: "m1", False: None})

@@ -124,6 +124,7 @@ def hashed(spark, tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_ingested_pseudonyms_give_the_model_of_the_raw_log(tmmsb, hashed, tmp_path):
     keyed, messages = ("--pseudonym-key", hashed.key), tmp_path / "messages"
     assert tmmsb("ingest", hashed.log, *keyed, "--output", messages).code == 0
@@ -139,6 +140,7 @@ def test_ingested_pseudonyms_give_the_model_of_the_raw_log(tmmsb, hashed, tmp_pa
     assert result.code == 2 and "--home needs their key" in result.err
 
 
+@pytest.mark.slow
 def test_python_keeps_the_staff_of_pseudonyms_and_takes_a_home(spark, hashed):
     messages = read_messages(spark, hashed.log, pseudonym_key=hashed.key)
     home = ["example.com", "gmail.com"]

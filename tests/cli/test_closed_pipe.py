@@ -2,10 +2,13 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.recipients.office import office
 from tests.samples import address
 
 
+@pytest.mark.slow
 def test_a_job_whose_reader_has_gone_ends_quietly():
     reader, writer = os.pipe()
     os.close(reader)

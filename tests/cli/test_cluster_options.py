@@ -52,6 +52,7 @@ def preview(tmmsb, start):
     return result.out
 
 
+@pytest.mark.slow
 def test_options_name_files_on_any_store(spark, tmmsb, files):
     assert preview(tmmsb, f"{mount(spark, files)}/") == preview(tmmsb, f"{files}/")
 

@@ -13,6 +13,7 @@ def log(tmp_path):
     return write_csv(tmp_path / "mail.csv", as_rows(simulated()[1]))
 
 
+@pytest.mark.slow
 def test_a_simulation_is_recovered(spark, tmmsb, tmp_path):
     simulation, model = tmp_path / "simulation", tmp_path / "model"
     assert tmmsb("simulate", "--preset", "paper-1", "--output", simulation).code == 0

@@ -156,6 +156,7 @@ def test_ingested_pseudonyms_need_no_key(work):
     assert result.code == 0 and "does not know" not in result.text, result.text
 
 
+@pytest.mark.slow
 def test_python_gives_the_same_ids_and_keeps_the_key_out_of_the_plan(work, spark, capsys):
     messages = read_messages(spark, work.log, pseudonym_key="in/key")
     messages.explain(extended=True)

@@ -64,6 +64,7 @@ def test_hidden_pairs_reach_the_score_and_not_the_fit():
     assert heavier.weights == pytest.approx(3 * score.weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_of_too_many_pairs_a_sample_of_people_shows_the_groups(monkeypatch, seed):
     truth = planted_design(1200, 40_000, 5).draw_truth(seed)

@@ -150,6 +150,7 @@ def test_halves_that_write_only_to_each_other_are_parted_for_less_than_others():
     assert set(found.labels[truth.groups == 0]).isdisjoint(found.labels[truth.groups == 1])
 
 
+@pytest.mark.slow
 def test_the_papers_table_2_is_recovered_from_answered_mail():
     rows = list(recovered(TABLE_2, 3, restarts=1))
     assert np.median([row[FLOW_ERROR] for row in rows]) <= 0.07

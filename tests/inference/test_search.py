@@ -54,6 +54,7 @@ def test_planted_groups_are_recovered_and_the_objective_rises(kind):
     assert np.abs(model.matched_to(truth.membership).membership - truth.membership).mean() < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replies", [0, 3])
 @pytest.mark.parametrize("alpha", [0.05, 0.25])
 def test_alpha_is_estimated_and_the_errors_cover_the_truth(alpha, replies):
@@ -112,6 +113,7 @@ def test_a_search_is_repeatable_and_ignores_the_other_values_of_k():
     assert search(backend, [2, 4], FitOptions())[1].history == alone.history
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["paper", "degree-corrected"])
 @pytest.mark.parametrize("is_bursty", [False, True])
 def test_single_precision_gives_the_same_model(variant, is_bursty, monkeypatch):
@@ -165,6 +167,7 @@ def test_only_a_large_log_drops_a_start_that_merged_groups(
     assert len(set(found[-1])) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"tol": 1e-5}, {"tol": 1e-6}, {"variant": "paper"}, {}])
 def test_the_stopping_rule_is_truthful(given):
     _, backend = simulate(PRESETS["paper-3"])

@@ -96,6 +96,7 @@ def test_unknown_people_and_rows_that_are_no_message(spark):
     assert [len(row.suggestions) for row in drafts] == [3, 3, 3, 3, 3, 0]
 
 
+@pytest.mark.slow
 def test_batch_answers_are_an_advisors_who_has_seen_only_earlier_mail(spark, monkeypatch):
     monkeypatch.setattr(batch, "_shard_count", lambda *_: 3)
     rows, model = later_rows(), TMMSBModel.load(office().path)

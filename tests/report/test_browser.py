@@ -10,6 +10,8 @@ from playwright.sync_api import expect, sync_playwright
 from tests.report.helpers import write_report
 from tmmsb_spark.inference.parameters import Parameters
 
+pytestmark = pytest.mark.slow
+
 BROWSERS = "chromium", "chromium-browser", "google-chrome"
 QUIET = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),

@@ -43,6 +43,7 @@ def found(model, directory):
 NOTHING = {"split": [], "across": [], "elsewhere": [], "bridges": []}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("messages", [300, 3000, 30_000])
 def test_nothing_is_found_where_nothing_is_planted(store, directory_of, messages):
     for seed in range(5):
@@ -50,6 +51,7 @@ def test_nothing_is_found_where_nothing_is_planted(store, directory_of, messages
         assert found(model, directory_of(model, department=DEPARTMENTS[TEAM])) == NOTHING
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "groups", [np.arange(80) // 10, TEAM // 2], ids=["too many groups", "too few"]
 )

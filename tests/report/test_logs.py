@@ -29,6 +29,7 @@ def log(tmp_path):
     return file
 
 
+@pytest.mark.slow
 def test_a_log_becomes_a_page_and_leaves_nothing_else(spark, tmmsb, log, tmp_path):
     result = tmmsb("report", log, "--k", 2, "--output", tmp_path / "r.html")
     assert result.code == 0, result.err

@@ -90,6 +90,7 @@ def test_the_grammar_leaves_alone_what_the_fast_path_skips(text):
     assert clean_address(text) == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "unit",
     [
