@@ -14,7 +14,7 @@ import numpy as np
 
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.errors import InputError
-from tmmsb_spark.inference.block import Block
+from tmmsb_spark.inference.block import Block, message_keys
 from tmmsb_spark.people.pseudonyms import check_key, is_pseudonym
 from tmmsb_spark.readers.clean.addresses import clean_address, split_addresses
 from tmmsb_spark.readers.clean.aliases import Aliases
@@ -24,7 +24,6 @@ from tmmsb_spark.recipients.history import (
     MOST_RECIPIENTS,
     Drafts,
     History,
-    message_keys,
     person_codes,
 )
 from tmmsb_spark.recipients.ranker import check_top

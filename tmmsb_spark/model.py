@@ -17,6 +17,7 @@ from tmmsb_spark.analysis.tables import model_html
 from tmmsb_spark.defaults import DEFAULTS
 from tmmsb_spark.engine.broadcast import lasting_broadcast
 from tmmsb_spark.engine.packed_log import in_seconds
+from tmmsb_spark.engine.parts import Rows
 from tmmsb_spark.errors import InputError, as_input_error
 from tmmsb_spark.inference.parameters import Predictor
 from tmmsb_spark.params import OPTIONS, SharedParams
@@ -139,7 +140,7 @@ class TMMSBModel(Model, SharedParams, MLReadable, MLWritable):
         with self._packed(dataset, self._stored, keeps_ids=True) as (log, unmasked):
             return fold_in_newcomers(log, self._stored, unmasked).people_table().to_pandas()
 
-    def _checked(self, dataset: AnyFrame) -> batch.Rows:
+    def _checked(self, dataset: AnyFrame) -> Rows:
         rows = self._in_spark(dataset)
         return self._cleaning(rows, self._stored).batches(in_seconds(self._rows(rows)))
 

@@ -17,10 +17,9 @@ from tmmsb_spark.errors import InputError
 from tmmsb_spark.people.pseudonyms import PseudonymKey, errors_redacted
 from tmmsb_spark.readers.counters import many
 from tmmsb_spark.readers.detect.inventory import FileGroup
-from tmmsb_spark.readers.files.sources import is_remote
 from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.reading import Preview, read_preview
-from tmmsb_spark.storage.files import TABLE_PREFIX
+from tmmsb_spark.storage.files import TABLE_PREFIX, is_remote
 from tmmsb_spark.storage.key_file import read_key
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.workflows.ingest import LABELS, MESSAGES, Checks, write_messages

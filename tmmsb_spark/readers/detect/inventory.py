@@ -34,14 +34,14 @@ from tmmsb_spark.readers import formats
 from tmmsb_spark.readers.detect import sniffing
 from tmmsb_spark.readers.detect.tables import ROW_BYTES, SAMPLE_ROWS, UnknownColumns, typed_table
 from tmmsb_spark.readers.files import sources, streams
-from tmmsb_spark.readers.files.sources import TABLE_PREFIX, Source
+from tmmsb_spark.readers.files.sources import Source
 from tmmsb_spark.readers.formats import mailboxes, stored_mail, syslog, table
 from tmmsb_spark.readers.formats.base import Layout, Sniffed
 from tmmsb_spark.readers.formats.columns import MANY_RECIPIENTS, Column, Kind, key_of
 from tmmsb_spark.readers.formats.table import slot_of
 from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.records import DATE_ORDER, NotALog, Seen
-from tmmsb_spark.storage.files import literal
+from tmmsb_spark.storage.files import TABLE_PREFIX, is_remote, literal
 
 _DOCUMENT = re.compile(
     r"(readme|licen[cs]e|changelog|copying)(\.txt)?|thumbs\.db|table_of_contents|~\$.*"
@@ -288,7 +288,7 @@ class Inventory:
     def is_small(self) -> bool:
         """Whether the driver reads it. Many remote files would keep one process waiting."""
         own = [file.source for file in self.files]
-        is_near = sum(sources.is_remote(source.uri) for source in own) <= _FEW_REMOTE_FILES
+        is_near = sum(is_remote(source.uri) for source in own) <= _FEW_REMOTE_FILES
         return self.unpacked_size <= SMALL_LOG and is_near and all(s.filesystem for s in own)
 
     @property
@@ -415,7 +415,7 @@ def _sniff_all(
         file.source = replace(source, content=None)
         return [(source, file)]
 
-    if not any(sources.is_remote(source.uri) for source in files):
+    if not any(is_remote(source.uri) for source in files):
         yield from chain.from_iterable(map(attempt, files))
         return
     with ThreadPoolExecutor(16) as pool:  # most of the time is spent waiting
