@@ -21,6 +21,9 @@ from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.storage.output import OutputKind
 from tmmsb_spark.workflows.simulate import simulate
 
+logger = logging.getLogger(__name__)
+
+
 # The demo's company: the teams that it really works in, and a directory that says otherwise.
 #
 # Five things are planted for the report to find:
@@ -159,8 +162,6 @@ def _newsletters(rng: np.random.Generator) -> Iterator[_Message]:
         for week in range(52):
             yield _START + timedelta(weeks=week, days=day, hours=7), sender, subscribers, False
 
-
-logger = logging.getLogger(__name__)
 
 DEMO = OutputKind("a demo", "demo-recovery.json")
 

@@ -268,14 +268,13 @@ def _routes(spark: SparkSession, partitions: int) -> list[int]:
     return _known_routes[partitions]
 
 
-# ``Parts`` whose values the driver holds, for work that is small and has many steps. On a window of
-# ``track`` or a day of ``nightly``, each step would cost more as a Spark job than its work does. A
-# preview has no Spark at all.
-
-
 @dataclass(frozen=True)
 class HeldParts(Parts[T]):
-    """One partition, on which each step runs at once. Only ``spread`` needs the session."""
+    """One partition that the driver holds, and on which each step runs at once.
+
+    A preview has no Spark, and on a small log, window or day a step would cost more as a Spark
+    job than its work does. This halves the time of ``track`` on a small log.
+    """
 
     source: Any = None
     session: SparkSession | None = None

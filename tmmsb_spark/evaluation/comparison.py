@@ -24,6 +24,8 @@ from tmmsb_spark.inference.options import FitOptions
 from tmmsb_spark.inference.parameters import Parameters
 from tmmsb_spark.inference.variants import VARIANTS
 
+logger = logging.getLogger(__name__)
+
 
 def fit_hierarchical(counts: np.ndarray, sent: np.ndarray, ks: Sequence[int]) -> list[Parameters]:
     """``counts`` is the people × people matrix of messages."""
@@ -132,8 +134,6 @@ def _climb(links: np.ndarray, gamma: np.ndarray, alpha: float) -> tuple[np.ndarr
             break
     return step.gamma, step.B
 
-
-logger = logging.getLogger(__name__)
 
 RIVALS = ("mmsb", "hierarchical")
 METHODS = (*VARIANTS, *RIVALS)

@@ -35,6 +35,9 @@ from tmmsb_spark.inference.regrouping import merged_groups
 from tmmsb_spark.inference.spectral import EdgeWeights, Spectrum, decompose, degrees_of
 from tmmsb_spark.inference.state import Sums
 
+logger = logging.getLogger(__name__)
+
+
 # Quick fits of the edge weights alone, each without some pairs of people, which then score it. The
 # weight from i to j is taken as Poisson, at the rate a_i θ_j π_i R π_jᵀ: the model of messages,
 # seen a pair at a time. Memberships must be mixed here too. With hard groups, the people who share
@@ -185,8 +188,6 @@ def _members(labels: np.ndarray, count: int, amounts: np.ndarray) -> sparse.csc_
     starts = np.arange(len(labels) + 1, dtype=np.int32)
     return sparse.csc_array((amounts, labels, starts), shape=(count, len(labels)))
 
-
-logger = logging.getLogger(__name__)
 
 MOST_GROUPS = 256
 _MOST_MEMBERSHIPS = 128_000_000  # people × groups; the search then takes about 8 GiB

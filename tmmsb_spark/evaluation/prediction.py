@@ -15,6 +15,9 @@ from tmmsb_spark.inference.em import Backend
 from tmmsb_spark.inference.parameters import Parameters, Predictor
 from tmmsb_spark.inference.variants import VARIANTS
 
+logger = logging.getLogger(__name__)
+
+
 T = TypeVar("T")
 
 _SHARED_JOB_MEMBERSHIPS = 10_000_000  # above this, models go to the executors one at a time
@@ -234,8 +237,6 @@ def _log_likelihood(block: Block, rates: np.ndarray, totals: np.ndarray) -> np.n
     log_odds = np.bincount(block.rows, np.log(np.expm1(rates)), len(block))
     return log_odds - totals - np.log(-np.expm1(-totals))
 
-
-logger = logging.getLogger(__name__)
 
 EXACT_PAIRS = 1_000_000_000  # senders × people; above this, a sample of the messages is ranked
 SAMPLE = 5000

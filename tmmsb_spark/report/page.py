@@ -46,6 +46,9 @@ from tmmsb_spark.storage.files import Location
 from tmmsb_spark.storage.model_folder import StoredModel
 from tmmsb_spark.storage.output import Output, OutputKind
 
+logger = logging.getLogger(__name__)
+
+
 MOST_PEOPLE = 20_000
 _LONGEST_TEXT = 320
 
@@ -109,8 +112,6 @@ def as_many_as_fit(people: list[Entry], room: int) -> list[Entry]:
     sizes = [len(htmlsafe_json_dumps(person, separators=(",", ":"))) + 1 for person in people]
     return people[: np.searchsorted(np.cumsum(sizes), room, side="right")]
 
-
-logger = logging.getLogger(__name__)
 
 TITLE = "Who works with whom"
 MOST_BYTES = 4_500_000  # the search takes what the rest of the page leaves of this

@@ -34,6 +34,9 @@ from tmmsb_spark.storage.model_folder import (
 from tmmsb_spark.storage.output import Output
 from tmmsb_spark.workflows.fit import Fit, FitPlan, fit_log
 
+logger = logging.getLogger(__name__)
+
+
 # Each table with its column of counts, and the mark of the messages in it; None for all.
 TABLES = {
     "conversations": ("messages", None),
@@ -97,9 +100,6 @@ def _rows(
     table: str, people: int, left_out: np.ndarray, blocks: Iterator[Block]
 ) -> Iterator[pa.RecordBatch]:
     yield from as_table(table, shares_of(table, blocks, people, left_out)).to_batches(1 << 20)
-
-
-logger = logging.getLogger(__name__)
 
 
 def fit_and_save(log: PackedLog, plan: FitPlan, output: Output, **more_info: Any) -> StoredModel:

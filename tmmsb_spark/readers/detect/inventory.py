@@ -43,6 +43,9 @@ from tmmsb_spark.readers.options import ReadOptions
 from tmmsb_spark.readers.records import DATE_ORDER, NotALog, Seen
 from tmmsb_spark.storage.files import TABLE_PREFIX, is_remote, literal
 
+logger = logging.getLogger(__name__)
+
+
 _DOCUMENT = re.compile(
     r"(readme|licen[cs]e|changelog|copying)(\.txt)?|thumbs\.db|table_of_contents|~\$.*"
     r"|.*\.(png|jpe?g|gif|bmp|tiff?|svg|ico|webp|pdf|docx?|pptx?|od[tp]|md|rst"
@@ -263,8 +266,6 @@ _FILES_A_LINE = 5000  # of progress
 _API_KEYS = "value", "records", "results", "hits", "data", "items"  # where services put rows
 
 Outcome = tuple[Source, Sniffed | NotALog]
-
-logger = logging.getLogger(__name__)
 
 
 class Unread(NotALog):

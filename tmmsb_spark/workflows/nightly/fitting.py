@@ -32,6 +32,9 @@ from tmmsb_spark.workflows.nightly.request import ONE_DAY, Request
 from tmmsb_spark.workflows.nightly.store import Store, without_names
 from tmmsb_spark.workflows.staff import NO_OVERRIDES, Home, Unmasked, staff_for
 
+logger = logging.getLogger(__name__)
+
+
 CHOSEN_AGAIN = "so they were chosen again"
 _GROWTH = 2
 
@@ -99,8 +102,6 @@ _MOST_FOLDED = 10_000_000  # addresses since the last refit; the driver must hol
 # Under retention a refit leaves out the oldest of this many parts of the days, so that its model
 # need not be fitted again each night. A ranker lasts for about as long.
 _RETENTION_PARTS = 50
-
-logger = logging.getLogger(__name__)
 
 
 class Fitter:

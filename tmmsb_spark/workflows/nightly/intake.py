@@ -36,6 +36,9 @@ from tmmsb_spark.workflows.nightly.mail import (
 )
 from tmmsb_spark.workflows.nightly.request import ONE_DAY
 
+logger = logging.getLogger(__name__)
+
+
 # Within this many microseconds, rows with one id and sender are one message in any reading.
 _LONGEST_PAUSE = 20 * 3600e6
 
@@ -154,8 +157,6 @@ def _people(names: pa.ChunkedArray, aliases: Aliases) -> pa.Array:
 
 
 _ROWS, _SUMMARY = range(2)  # what a task of the merge leaves
-
-logger = logging.getLogger(__name__)
 
 
 def take_in(mail: StoredMail, log: Log, changed_flags: Sequence[str] = ()) -> None:

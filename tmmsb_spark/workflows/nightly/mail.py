@@ -44,6 +44,9 @@ from tmmsb_spark.storage.formats import (
 from tmmsb_spark.workflows.nightly.request import ONE_DAY, Filters
 from tmmsb_spark.workflows.nightly.store import MAIL, NO_MAIL, Store, summed
 
+logger = logging.getLogger(__name__)
+
+
 # Messages on their way into the store: tables of ``SCHEMA``, with the ``day`` of each row. A day is
 # the ordinal of its date in the store's zone.
 
@@ -172,8 +175,6 @@ def _as_parquet(messages: pa.Table) -> bytes:
 # Up to so many messages, the driver is quicker than Spark's jobs.
 _READ_ON_DRIVER, _SCORED_ON_DRIVER = 500_000, 50_000
 _REPAIR = "Restore it, or delete it to have its mail taken in from the logs again."
-
-logger = logging.getLogger(__name__)
 
 
 class StoredMail:
