@@ -5,10 +5,6 @@ import numpy as np
 from tmmsb_spark.inference.block import Block, differs, positions, running_sums
 
 
-def starts_of(sizes: np.ndarray) -> np.ndarray:
-    return running_sums(sizes, np.int64)
-
-
 def spans(firsts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of the ``positions``, the number of its span; and the positions."""
     return np.repeat(np.arange(len(sizes)), sizes), positions(firsts, sizes)
@@ -45,7 +41,7 @@ def largest(lists: np.ndarray, values: np.ndarray, most: int) -> np.ndarray:
     bits = values.astype(np.float32).view(np.int32)  # sort as the values do, none being negative
     order = np.argsort((lists.astype(np.int64) << 32) - bits, kind="stable")
     sizes = np.bincount(lists)
-    return order[positions(starts_of(sizes)[:-1], np.minimum(sizes, most))]
+    return order[positions(running_sums(sizes, np.int64)[:-1], np.minimum(sizes, most))]
 
 
 def pair_keys(lists: np.ndarray, items: np.ndarray | int) -> np.ndarray:

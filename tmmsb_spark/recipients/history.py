@@ -13,7 +13,14 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from tmmsb_spark.engine.vocabulary import named_block, person_ids, with_marks
-from tmmsb_spark.inference.block import Block, differs, message_keys, positions, scramble
+from tmmsb_spark.inference.block import (
+    Block,
+    differs,
+    message_keys,
+    positions,
+    running_sums,
+    scramble,
+)
 from tmmsb_spark.recipients import arrays
 from tmmsb_spark.recipients.arrays import pair_keys
 
@@ -240,7 +247,7 @@ class Windows(ABC):
         every_run = np.arange(self.runs[-1] + 2)
         self.set_starts = self.message_runs[self._examples].searchsorted(every_run)
         self.widths = np.diff(self.set_starts)[self.runs]  # by draft: its number of matches
-        self.match_starts = arrays.starts_of(self.widths)
+        self.match_starts = running_sums(self.widths, np.int64)
         # By draft: what turns the number of a set into that of its match.
         self._offsets = (self.match_starts[:-1] - self.set_starts[self.runs]).astype(np.int32)
 
@@ -343,7 +350,7 @@ class LiveWindows(Windows):
         firsts = (ends - self._lengths)[is_first]
         lengths = ends[np.roll(is_first, -1)] - firsts  # up to the end of the run's last draft
         message_runs, seen = arrays.spans(firsts, lengths)
-        self._ends = ends + (arrays.starts_of(lengths)[:-1] - firsts)[runs]  # in ``messages``
+        self._ends = ends + (running_sums(lengths, np.int64)[:-1] - firsts)[runs]  # in ``messages``
         return runs, self.history.rows[seen], message_runs
 
     def faded(self) -> np.ndarray:

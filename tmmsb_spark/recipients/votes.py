@@ -6,7 +6,7 @@ from enum import IntEnum, auto
 import numpy as np
 from scipy import sparse
 
-from tmmsb_spark.inference.block import Block, positions
+from tmmsb_spark.inference.block import Block, positions, running_sums
 from tmmsb_spark.recipients import arrays
 from tmmsb_spark.recipients.history import FAST, SENT_SLOW, SLOW, History, Windows, round_exactly
 
@@ -199,7 +199,7 @@ def _of_chunk(stored: History, drafts: Block) -> sparse.csr_array:
     order = np.lexsort((people, (ends - starts)[has_mail], rows))
     listed = np.bincount(rows, minlength=len(drafts))
     counts = np.minimum(listed, ASKED)
-    asked = people[order[positions(arrays.starts_of(listed)[:-1], counts)]]
+    asked = people[order[positions(running_sums(listed, np.int64)[:-1], counts)]]
 
     distinct, columns = np.unique(asked, return_inverse=True)
     asking = Block.from_sizes(drafts.senders, counts, columns)

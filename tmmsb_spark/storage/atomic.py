@@ -36,6 +36,7 @@ LEASE_SECONDS = 120.0  # a lock that was not renewed for this long has lapsed
 _RENEWALS = 8  # in one lease
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # seconds
 _READ_ATTEMPTS = 50
+_COPIES_AT_ONCE = 8
 _STAGED = "output"  # no leading dot: Spark would not read back from it
 # A place that can never be written is the user's error. A full disk is not.
 _WRONG_PLACE = (
@@ -169,7 +170,7 @@ def _copy_folder(staged: Location, target: Location, marker: str, lock: "Lock") 
         lock.check()
         (staged / name).copy_to(target / name)
 
-    in_threads(copy, sorted(new - {marker}))
+    in_threads(copy, sorted(new - {marker}), _COPIES_AT_ONCE)
     if marker in new:
         copy(marker)
     for name in new | _folders_of(new):

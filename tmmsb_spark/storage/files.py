@@ -346,9 +346,9 @@ class Location:
         return self.filesystem.get_file_info(self.path)
 
 
-def in_threads(work: Callable[[T], U], values: Iterable[T]) -> list[U]:
+def in_threads(work: Callable[[T], U], values: Iterable[T], threads: int = 16) -> list[U]:
     """On a remote store, most of the time is spent waiting."""
-    with ThreadPoolExecutor(16) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, values))
 
 

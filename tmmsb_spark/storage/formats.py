@@ -74,7 +74,7 @@ def footers(table: Location) -> list[pq.FileMetaData]:
         with parquet(file) as source:
             return source.metadata
 
-    return in_threads(footer, parquet_files(table))
+    return in_threads(footer, parquet_files(table), threads=8)
 
 
 def count_rows(table: Location) -> int:

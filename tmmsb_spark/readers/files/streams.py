@@ -1,7 +1,6 @@
 """A file, or a piece of one, as lines of text: decompressed, decoded and never whole."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -88,13 +87,15 @@ def decompressor_of(file: BinaryIO) -> Callable[[BinaryIO], Any] | None:
 
 def encoding_of(sample: bytes) -> str:
     """chardet's answer, by Python's name for it. Only the driver calls this."""
+    if is_plain(sample):  # most logs are, and so need not import it
+        return "utf-8"
     import chardet
 
-    telling = b"" if is_plain(sample) else _UNTELLING.sub(b" ", sample)
+    telling = _UNTELLING.sub(b" ", sample)
     guesses = chardet.detect_all(telling, True, include_encodings=_ENCODINGS, compat_names=False)
     # "José Núñez" scores the same in Greek or Cyrillic, which chardet may list first.
     best = max(guesses, key=lambda guess: (guess["confidence"], guess["encoding"] == "cp1252"))
-    return codecs.lookup(best["encoding"] or "utf-8").name
+    return best["encoding"] or "utf-8"
 
 
 def is_plain(sample: bytes) -> bool:
